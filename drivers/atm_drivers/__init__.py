@@ -1,0 +1,1 @@
+"""Back ends for real instruments, and the twins that stand in for them in a dry run."""

@@ -1,0 +1,1 @@
+"""The simulated qubit, its noise, and studies that run on it."""

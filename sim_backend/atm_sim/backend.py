@@ -1,0 +1,176 @@
+"""The simulator as a back end: a compiled loop, or one shot at a time."""
+
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+
+from atm_sim.clock import ShotClock
+from atm_sim.noise import CHUNK
+from atm_sim.qubit import SimulatedQubit
+from atm_tracker.arrays import Ints
+from atm_tracker.backend import Backend, Block, Options
+from atm_tracker.config import Config
+from atm_tracker.control.base import CARRIER, KERNEL, PROBE, SIGMA, Controller, State
+from atm_tracker.grid import Grid
+from atm_tracker.lock import watch_shot
+from atm_tracker.one_shot import OneShotBackend
+from atm_tracker.pulses.probe import Probe
+from atm_tracker.pulses.response import look_up
+
+_PACED_BLOCK_S = 0.02
+
+
+def open_backend(config: Config, options: Options) -> Backend:
+    qubit = SimulatedQubit(config, options.seed, options.duration_s)
+    kind = SteppedSimulator if qubit.sim.mode == "exact" else CompiledSimulator
+    return kind(config, options, qubit)
+
+
+class _Simulator(Backend):
+    """What the two share: the qubit, the clock, and the corrections under `[backend]`."""
+
+    evenly_spaced = True
+    any_probe = True
+
+    def __init__(self, config: Config, options: Options, qubit: SimulatedQubit) -> None:
+        self.grid, self.qubit = Grid.around(config.loop), qubit
+        self.clock = ShotClock(config.loop.shot_rate_hz, real_time=options.real_time)
+        self._invert, self._swap = config.backend.invert_readout, config.backend.swap_sideband
+        if options.real_time:
+            paced = max(1, round(_PACED_BLOCK_S * config.loop.shot_rate_hz))
+            self.block_shots = min(self.block_shots, paced)
+
+    def pause(self) -> None:
+        self.clock.pause()
+
+    def _sent(self, controller: Controller) -> list[Probe]:
+        return [probe.mirror() if self._swap else probe for probe in controller.probes]
+
+
+class SteppedSimulator(_Simulator, OneShotBackend):
+    """The qubit behind the one-shot adapter. The exact mode needs this."""
+
+    def __init__(self, config: Config, options: Options, qubit: SimulatedQubit) -> None:
+        _Simulator.__init__(self, config, options, qubit)
+        OneShotBackend.__init__(self, self.grid)
+
+    def load(self, controller: Controller) -> None:
+        self._probes = self._sent(controller)
+
+    def run(
+        self, controller: Controller, state: State, shots: int, watch: Ints | None = None
+    ) -> tuple[Block, State]:
+        self.clock.start()
+        result = super().run(controller, state, shots)
+        self.clock.wait()
+        return result
+
+    def set_carrier(self, frequency_hz: float) -> None:
+        self._carrier_hz = frequency_hz
+
+    def play(self, probe: int) -> None:
+        self._bit = self.qubit.shoot(self._probes[probe], self._carrier_hz, self.clock.now_s)
+        self.clock.periods += 1
+
+    def read(self) -> int:
+        return self._bit ^ self._invert
+
+    def now_s(self) -> float:
+        return self.clock.now_s
+
+    def true_larmor_hz(self) -> float:
+        return self.qubit.last_larmor_hz
+
+
+class CompiledSimulator(_Simulator):
+    """The fast mode: tabulated responses, and the controller's kernel in a compiled loop."""
+
+    block_shots = CHUNK
+
+    def load(self, controller: Controller) -> None:
+        _ = controller.kernel, _shot_loop()  # compile now, and not between two paced blocks
+        tables = [self.qubit.response(probe) for probe in self._sent(controller)]
+        self._tables = np.concatenate([table.probability for table in tables])
+        self._bounds = np.cumsum([0, *(len(table.probability) for table in tables)])
+        self._axes = np.array([(table.first_hz, table.pitch_hz) for table in tables])
+
+    def run(
+        self, controller: Controller, state: State, shots: int, watch: Ints | None = None
+    ) -> tuple[Block, State]:
+        qubit, clock, state = self.qubit, self.clock, state.copy()
+        clock.start()
+        qubit.check_time(clock.now_s)
+        shots = int(min(shots, qubit.end_s / clock.period_s - clock.periods + 1))
+        larmor_hz = qubit.larmor.take(clock.periods, shots)
+        carrier, bits = np.empty(shots, np.int32), np.empty((2, shots), np.uint8)
+        sigma_hz = np.empty(shots if controller.reports_sigma else 0)
+        done = _shot_loop()(
+            controller.kernel,
+            state.words,
+            state.floats,
+            np.zeros(0, np.int64) if watch is None else watch,
+            (self._tables, self._bounds, self._axes),
+            (self.grid.low_hz, self.grid.step_hz, qubit.reads_one(0), qubit.reads_one(1)),
+            self._invert,
+            larmor_hz,
+            qubit.chance.take(qubit.shots, shots),
+            (carrier, bits[0], bits[1], sigma_hz),
+        )
+        time_s = np.arange(clock.periods, clock.periods + done, dtype=np.float64) * clock.period_s
+        qubit.shots, clock.periods = qubit.shots + done, clock.periods + done
+        clock.wait()
+        sigma = sigma_hz[:done] if controller.reports_sigma else None
+        outcome, probe = bits[:, :done]
+        return Block(carrier[:done], outcome, probe, time_s, larmor_hz[:done], sigma), state
+
+
+def _shots(
+    step: Any,
+    words: Any,
+    floats: Any,
+    watch: Any,
+    responses: Any,
+    levels: Any,
+    invert: Any,
+    larmor_hz: Any,
+    chance: Any,
+    out: Any,
+) -> int:
+    tables, bounds, axes = responses
+    low_hz, step_hz, dark, bright = levels
+    carriers, outcomes, probes, sigma_hz = out
+    for shot in range(len(chance)):
+        carrier, probe = words[CARRIER], words[PROBE]
+        detuning_hz = larmor_hz[shot] - (low_hz + carrier * step_hz)
+        position = (detuning_hz - axes[probe, 0]) * (1 / axes[probe, 1])
+        flip = look_up(tables, position, bounds[probe], bounds[probe + 1])
+        outcome = int(chance[shot] < dark + flip * (bright - dark)) ^ invert
+        carriers[shot], outcomes[shot], probes[shot] = carrier, outcome, probe
+        if len(sigma_hz):
+            sigma_hz[shot] = words[SIGMA]
+        step(outcome, words.ctypes, floats.ctypes)
+        if len(watch) and watch_shot(watch, carrier, probe, outcome):
+            return shot + 1
+    return len(chance)
+
+
+@cache
+def _shot_loop() -> Any:
+    """The controller comes in as a function pointer, so one cached loop serves them all."""
+    ints, floats, bytes_ = types.int64[::1], types.float64[::1], types.uint8[::1]
+    signature = types.int64(
+        types.FunctionType(KERNEL),
+        ints,
+        floats,
+        ints,
+        types.Tuple((floats, ints, types.float64[:, ::1])),
+        types.UniTuple(types.float64, 4),
+        types.int64,
+        floats,
+        floats,
+        types.Tuple((types.int32[::1], bytes_, bytes_, floats)),
+    )
+    return numba.njit(signature, cache=True, nogil=True, error_model="numpy")(_shots)

@@ -1,0 +1,125 @@
+"""The `[sim]` section: the qubit behind the simulator and behind every twin."""
+
+from collections.abc import Iterator
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from atm_tracker.config import Config
+from atm_tracker.config.fields import (
+    Delay,
+    Duration,
+    File,
+    Flag,
+    Frequency,
+    Number,
+    Offset,
+    Probability,
+    Problem,
+    Rate,
+    Section,
+    quantity,
+)
+from atm_tracker.units import hz, seconds
+
+Density = Annotated[float, quantity("noise density", 0, 1e12)]
+
+
+def _name_or_number(column: object) -> object:
+    if not (isinstance(column, str) or (type(column) is int and column >= 1)):
+        raise ValueError(f"{column!r} must be a name in quotes, or a number counted from 1.")
+    return column
+
+
+Column = Annotated[object, AfterValidator(_name_or_number)]
+
+
+class Pink(Section):
+    """PSD = asd² (1 Hz / f)^exponent, flat below `low_cut`."""
+
+    kind: Literal["pink"]
+    asd_hz_per_rthz: Density = 10e3
+    exponent: Annotated[Number, Field(gt=0, le=3)] = 1.0
+    low_cut_hz: Annotated[float, quantity("rate", 1e-6, 1e6)] = 1e-5
+
+
+class White(Section):
+    kind: Literal["white"]
+    asd_hz_per_rthz: Density = 100.0
+
+
+class Tone(Section):
+    """amplitude sin(2π frequency t + phase)."""
+
+    kind: Literal["tone"]
+    amplitude_hz: Offset = 5e3
+    frequency_hz: Rate = 1e3
+    phase_deg: Number = 0.0
+
+
+class Walk(Section):
+    """A random walk of `step` rms in each shot period."""
+
+    kind: Literal["walk"]
+    step_hz: Frequency = 2e3
+
+
+class Telegraph(Section):
+    """Jumps between 0 and `amplitude`, on average `rate` times a second."""
+
+    kind: Literal["telegraph"]
+    amplitude_hz: Offset = 400e3
+    rate_hz: Rate = 0.5
+
+
+class Step(Section):
+    kind: Literal["step"]
+    amplitude_hz: Offset = 1e6
+    time_s: Delay = 1.0
+
+
+class Trace(Section):
+    """A recorded offset from `larmor`, linearly interpolated."""
+
+    kind: Literal["trace"]
+    file: File
+    column: Column | None = None
+    period_s: Duration | None = None
+    time_column: Column | None = None
+    time_unit_s: Duration = 1.0
+    max_gap_s: Duration | None = None
+    scale_hz: Offset = 1.0
+    subtract: Literal["none", "first", "mean"] = "none"
+    missing: Number | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+Noise = Pink | White | Tone | Walk | Telegraph | Step | Trace
+
+
+class SimSection(Section):
+    larmor_hz: Frequency | None = None
+    false_up: Probability = 0.02
+    false_down: Probability = 0.05
+    t1_s: Duration | None = None
+    t2_s: Duration | None = None
+    drive_error_db: Annotated[float, quantity("gain in dB", -40, 40)] = 0.0
+    inverted_readout: Flag = False
+    swapped_sideband: Flag = False
+    mode: Literal["fast", "exact"] = "fast"
+    noise: Annotated[
+        tuple[Annotated[Noise, Field(discriminator="kind")], ...], Field(max_length=100)
+    ] = ()
+
+    def problems(self, config: Config) -> Iterator[Problem]:
+        if self.t1_s and self.t2_s and self.t2_s > 2 * self.t1_s:
+            message = f"{seconds(self.t2_s)} cannot exceed twice t1, {seconds(2 * self.t1_s)}."
+            yield Problem(("sim.t2", "sim.t1"), message)
+        for index, noise in enumerate(self.noise):
+            key = f"sim.noise[{index}]"
+            if isinstance(noise, Trace) and (noise.period_s is None) == (noise.time_column is None):
+                yield Problem((key,), "a trace needs either a period or a time_column.")
+            if isinstance(noise, Pink) and noise.low_cut_hz > config.loop.shot_rate_hz / 100:
+                limit = hz(config.loop.shot_rate_hz / 100)
+                message = f"{hz(noise.low_cut_hz)} must be at most shot_rate / 100 = {limit}."
+                yield Problem((f"{key}.low_cut", "loop.shot_rate"), message)

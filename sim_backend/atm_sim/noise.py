@@ -1,0 +1,94 @@
+"""Larmor noise as endless streams. Each source carries its state from one chunk to the next."""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from atm_sim.config import Noise, Pink, Step, Telegraph, Tone, Trace, Walk, White
+from atm_sim.pink import PinkFilter
+from atm_sim.traces import load_trace
+from atm_tracker.arrays import Floats
+
+CHUNK = 2**15
+Chunks = Iterator[Floats]
+
+
+class Stream:
+    """Random access to an endless sequence, forwards only, so that memory stays constant.
+
+    It is always made in the same chunks, so the values do not depend on how they are asked for.
+    """
+
+    def __init__(self, chunks: Chunks) -> None:
+        self._chunks, self._first, self._values = chunks, 0, np.zeros(0)
+
+    def take(self, first: int, size: int) -> Floats:
+        """Values `first` to `first + size`. A later call must not ask for an earlier `first`."""
+        if first < self._first:
+            raise ValueError(f"Sample {first} is in the past: the stream is at {self._first}.")
+        while self._first + len(self._values) < first + size:
+            passed = min(first - self._first, len(self._values))
+            self._values = np.concatenate([self._values[passed:], next(self._chunks)])
+            self._first += passed
+        return self._values[first - self._first : first - self._first + size]
+
+
+def source(
+    noise: Noise, tick_s: float, shot_period_s: float, rng: np.random.Generator
+) -> tuple[Chunks, float]:
+    """The noise in Hz at every tick from time zero, and the time at which it ends."""
+    match noise:
+        case Pink():
+            shape = PinkFilter(noise.exponent, noise.low_cut_hz, 1 / tick_s)
+            chunks: Chunks = (shape(rng.normal(0, noise.asd_hz_per_rthz, CHUNK)) for _ in count())
+        case White():
+            sigma_hz = noise.asd_hz_per_rthz / math.sqrt(2 * tick_s)
+            chunks = (rng.normal(0, sigma_hz, CHUNK) for _ in count())
+        case Tone():
+            chunks = _tone(noise, tick_s)
+        case Walk():
+            chunks = _walk(noise.step_hz * math.sqrt(tick_s / shot_period_s), rng)
+        case Telegraph():
+            chunks = _telegraph(noise, tick_s, rng)
+        case Step():
+            at_s = noise.time_s - tick_s * 1e-6
+            chunks = (
+                np.where(time_s >= at_s, noise.amplitude_hz, 0.0) for time_s in _times(tick_s)
+            )
+        case Trace():
+            recorded_s, offset_hz = load_trace(noise)
+            chunks = (np.interp(time_s, recorded_s, offset_hz) for time_s in _times(tick_s))
+            return chunks, float(recorded_s[-1])
+    return chunks, math.inf
+
+
+def _times(tick_s: float) -> Chunks:
+    return (np.arange(first, first + CHUNK, dtype=np.float64) * tick_s for first in count(0, CHUNK))
+
+
+def _tone(tone: Tone, tick_s: float) -> Chunks:
+    """One chunk of sine and cosine serves for ever, turned to each chunk's starting phase."""
+    turns = tone.frequency_hz * tick_s
+    angle = 2 * np.pi * turns * np.arange(CHUNK)
+    sine, cosine = tone.amplitude_hz * np.sin(angle), tone.amplitude_hz * np.cos(angle)
+    for first in count(0, CHUNK):
+        phase = 2 * math.pi * (turns * first % 1) + math.radians(tone.phase_deg)
+        yield math.cos(phase) * sine + math.sin(phase) * cosine
+
+
+def _walk(step_hz: float, rng: np.random.Generator) -> Chunks:
+    position_hz = 0.0
+    while True:
+        chunk = position_hz + np.cumsum(rng.normal(0, step_hz, CHUNK))
+        position_hz = chunk[-1]
+        yield chunk
+
+
+def _telegraph(noise: Telegraph, tick_s: float, rng: np.random.Generator) -> Chunks:
+    odd_jumps, level = -math.expm1(-2 * noise.rate_hz * tick_s) / 2, False
+    while True:
+        levels = np.logical_xor.accumulate(rng.random(CHUNK) < odd_jumps) ^ level
+        level = levels[-1]
+        yield np.where(levels, noise.amplitude_hz, 0.0)

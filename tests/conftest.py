@@ -1,0 +1,56 @@
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from atm_tracker.cli.main import main
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def repo():
+    return Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def outside_data(repo):
+    folder = repo.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the outside data, ../shared/data, is not here")
+    return folder
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Call the command in this process, in an empty folder. Returns .code, .out and .err."""
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        capsys.readouterr()
+        code = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err)
+
+    return call
+
+
+@pytest.fixture
+def spawn(tmp_path):
+    """Start the command as a process of its own. It is killed when the test ends."""
+    started = []
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "atm_tracker", *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+        started.append(subprocess.Popen(command, cwd=tmp_path, text=True, **pipes))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()

@@ -1,0 +1,66 @@
+"""Single-shot qubit frequency tracking with the ATM pulse.
+
+The names in `__all__` are the public API. Each loads on first use, so that `Client` and
+`--help` start without numba.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from atm_tracker.backend import Backend as Backend
+    from atm_tracker.backend import Block as Block
+    from atm_tracker.backend import Grid as Grid
+    from atm_tracker.backend import Options as Options
+    from atm_tracker.config import Config as Config
+    from atm_tracker.config import load_config as load_config
+    from atm_tracker.control.rules import Rule as Rule
+    from atm_tracker.errors import BackendError as BackendError
+    from atm_tracker.errors import InputError as InputError
+    from atm_tracker.loop import Tracker as Tracker
+    from atm_tracker.one_shot import OneShotBackend as OneShotBackend
+    from atm_tracker.one_shot import ShotDiscarded as ShotDiscarded
+    from atm_tracker.pulses.atm import AtmPulse as AtmPulse
+    from atm_tracker.pulses.edge import measure_edge as measure_edge
+    from atm_tracker.pulses.probe import Probe as Probe
+    from atm_tracker.pulses.ramsey import RamseyPulse as RamseyPulse
+    from atm_tracker.pulses.response import flip_probability as flip_probability
+    from atm_tracker.record.reader import iter_run as iter_run
+    from atm_tracker.record.reader import load_run as load_run
+    from atm_tracker.record.run import Run as Run
+    from atm_tracker.tracking import track as track
+
+_HOMES = {
+    "AtmPulse": "pulses.atm",
+    "Backend": "backend",
+    "BackendError": "errors",
+    "Block": "backend",
+    "Config": "config",
+    "Grid": "backend",
+    "InputError": "errors",
+    "OneShotBackend": "one_shot",
+    "Options": "backend",
+    "Probe": "pulses.probe",
+    "RamseyPulse": "pulses.ramsey",
+    "Rule": "control.rules",
+    "Run": "record.run",
+    "ShotDiscarded": "one_shot",
+    "Tracker": "loop",
+    "flip_probability": "pulses.response",
+    "iter_run": "record.reader",
+    "load_config": "config",
+    "load_run": "record.reader",
+    "measure_edge": "pulses.edge",
+    "track": "tracking",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'atm_tracker' has no attribute {name!r}")
+    return getattr(import_module(f"atm_tracker.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

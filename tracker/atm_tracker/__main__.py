@@ -1,0 +1,3 @@
+from atm_tracker.cli.main import main
+
+raise SystemExit(main())

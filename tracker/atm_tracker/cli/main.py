@@ -1,0 +1,64 @@
+"""The command's entry point. A subcommand is imported only when it is called."""
+
+import io
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from cyclopts import App, CycloptsError
+
+from atm_tracker.errors import BackendError, InputError
+from atm_tracker.plugins import plugins
+
+# Name, module and help, in the order shown. Those with no module come from an entry point.
+_COMMANDS = (
+    ("run", "run", "Track a qubit and record every shot."),
+    ("serve", "serve", "Track until stopped, with ZMQ streams and commands."),
+    ("ctl", "ctl", "Send a command to a running service."),
+    ("monitor", "monitor", "Watch a running service in a browser."),
+    ("keys", "keys", "Make the CURVE keys for commands from another computer."),
+    ("calibrate", "calibrate", "Measure the resonance, the readout and the sideband's sign."),
+    ("threshold", None, "Find a sensor's readout threshold and error rates."),
+    ("waveform", "pulse", "Write the pulse as IQ samples."),
+    ("response", "pulse", "Compute the pulse's flip probability against detuning."),
+    ("design", "design", "Design a pulse from requirements."),
+    ("compile", None, "Write and check the Zurich Instruments sequencer program."),
+    ("analyze", "analyze", "Write a run's noise report."),
+    ("export", "export", "Write a run as HDF5 or CSV."),
+    ("reproduce", None, "Recompute the ATM paper's figures and claims."),
+    ("compare", None, "Run controllers side by side on identical noise."),
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit 0 on success, 2 on bad input, 1 on a failed run."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # Windows pipes are not UTF-8.
+    try:
+        _app()(arguments, exit_on_error=False)
+    except CycloptsError:
+        return 2
+    except InputError as error:
+        print(error, file=sys.stderr)
+        return 2
+    except (BackendError, OSError) as error:
+        print(error, file=sys.stderr)
+        return 1
+    return 0
+
+
+def _app() -> App:
+    app = App(
+        name="atm-tracker",
+        help="Track a qubit's frequency with the ATM pulse.",
+        version=lambda: version("atm-tracker"),
+        result_action="return_value",
+    )
+    plugged = {name: point.value for name, point in plugins("commands").items()}
+    for place, (name, module, text) in enumerate(_COMMANDS):
+        if target := f"atm_tracker.cli.{module}:{name}" if module else plugged.pop(name, None):
+            app.command(target, name=name, help=text, sort_key=place)
+    for name, target in plugged.items():
+        app.command(target, name=name)
+    return app

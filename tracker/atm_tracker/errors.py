@@ -1,0 +1,20 @@
+"""The two ways to fail: bad input (exit 2) and a failed run (exit 1)."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the key, the value and what is allowed."""
+
+
+class BackendError(RuntimeError):
+    """An instrument, or the simulator in its place, failed."""
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    """The answer to a wrong name: the closest valid one, and the whole list."""
+    names = list(valid)
+    close = difflib.get_close_matches(name.lower(), names, n=1)
+    guess = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{guess}Valid: {', '.join(names) or 'none'}."

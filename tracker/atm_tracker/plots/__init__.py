@@ -1,0 +1,1 @@
+"""Static plots. None needs a screen."""

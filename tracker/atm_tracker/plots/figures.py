@@ -1,0 +1,20 @@
+"""Make and save figures without pyplot's global state."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from atm_tracker.outputs import check_new, create
+
+PICTURES = (".png", ".pdf", ".svg")
+
+
+def new_figure(width: float = 8.0, height: float = 5.0) -> Figure:
+    """An empty figure. The size is in inches."""
+    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def save(figure: Figure, path: Path) -> None:
+    check_new(path, "plot", PICTURES)
+    with create(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower())

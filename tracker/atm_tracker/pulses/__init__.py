@@ -1,0 +1,1 @@
+"""Probes, and the qubit's response to them."""

@@ -1,0 +1,1 @@
+"""The record of a run: one folder of JSON and appended .npy files."""

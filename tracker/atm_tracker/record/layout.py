@@ -1,0 +1,85 @@
+"""The record's format, as both the writer and the reader need it. docs/record.md describes it."""
+
+import inspect
+import platform
+from contextlib import suppress
+from datetime import UTC, datetime
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from atm_tracker.backend import Backend, Options
+from atm_tracker.config import Config
+from atm_tracker.control.rules import Rule
+from atm_tracker.grid import Grid
+
+FORMAT_VERSION = 1
+INFO, EVENTS, CLOCK, WRITER_LOCK = "run.json", "events.jsonl", "clock.npy", "writer.lock"
+SEGMENT = "shots-{:012d}.npy"  # named after its first shot
+SEGMENT_SHOTS = 2**24
+CLOCK_ROW = np.dtype([("shot", "<i8"), ("time_s", "<f8"), ("period_s", "<f8")])
+LATE_UNIT_S = 1e-6
+SIGMA_STEPS_PER_OCTAVE = 10
+_PACKAGES = ("atm-tracker", "numpy", "scipy", "numba", "zhinst-core", "zhinst-toolkit", "qcodes")
+
+
+class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
+    """The contents of run.json."""
+
+    format_version: int = FORMAT_VERSION
+    run_id: str
+    qubit: str
+    started: str
+    """UTC, in ISO format."""
+    status: str = "running"
+    """"running", "finished", "stopped" or "failed". A reader may find it "interrupted"."""
+    seed: int
+    dry_run: bool
+    grid: Grid
+    reference_hz: float
+    """What the stored Larmor frequencies are relative to."""
+    evenly_spaced: bool
+    config: dict[str, Any]
+    rule: dict[str, Any] | None = None
+    """The source and values of a rule that the config does not pin down."""
+    versions: dict[str, str]
+
+
+def describe(
+    config: Config, options: Options, run_id: str, backend: Backend, rule: Rule | None
+) -> RunInfo:
+    """The description of a run that starts now."""
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(PackageNotFoundError):
+            versions[package] = version(package)
+    own = None
+    if rule is not None:
+        source = rule.function.__name__
+        with suppress(OSError):
+            source = inspect.getsource(rule.function)
+        own = {"source": source, "registers": {**rule.registers}, "settings": {**rule.settings}}
+    elif config.controller.kind == "custom" and config.controller.file:
+        own = {"source": config.controller.file.read_text("utf-8", errors="replace")}
+    return RunInfo(
+        run_id=run_id,
+        qubit=config.qubit.name,
+        started=datetime.now(UTC).isoformat(),
+        seed=options.seed,
+        dry_run=options.dry_run,
+        grid=backend.grid,
+        reference_hz=config.loop.carrier_hz,
+        evenly_spaced=backend.evenly_spaced,
+        config=config.resolved(),
+        rule=own,
+        versions=versions,
+    )
+
+
+def shot_row(*, late: bool, sigma: bool, larmor: bool) -> np.dtype[np.void]:
+    """One shot on disk: 5 bytes, and up to 3 more, besides the simulator's truth."""
+    fields = [("carrier", "<i4"), ("flags", "u1")]
+    fields += [("late_us", "<i2")] * late + [("sigma", "u1")] * sigma
+    return np.dtype(fields + [("larmor_offset_hz", "<f4")] * larmor)

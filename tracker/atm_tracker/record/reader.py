@@ -1,0 +1,150 @@
+"""Read a record, whole or in parts, also while it is written."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import suppress
+from io import FileIO
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from atm_tracker.errors import InputError
+from atm_tracker.record import layout
+from atm_tracker.record.files import try_lock
+from atm_tracker.record.run import Run
+from atm_tracker.status import Event
+
+
+def load_run(folder: str | Path, start: int | None = None, stop: int | None = None) -> Run:
+    """Load the recorded shots `[start:stop]`, counted as in a slice. Only those are read."""
+    return Record(Path(folder)).read(start, stop)
+
+
+def iter_run(folder: str | Path, chunk_shots: int = 2**18) -> Iterator[Run]:
+    """Go through a record in consecutive slices, in constant memory."""
+    if chunk_shots < 1:
+        raise InputError(f"chunk_shots: {chunk_shots} must be 1 or more.")
+    return Record(Path(folder)).chunks(chunk_shots)
+
+
+class _Array(NamedTuple):
+    path: Path
+    rows: int
+    dtype: np.dtype[Any]
+    offset: int
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        offset = self.offset + start * self.dtype.itemsize
+        return np.fromfile(self.path, self.dtype, stop - start, offset=offset)
+
+
+class Record:
+    """The record in `folder`, as far as it was written when this was made."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        try:
+            being_written = _has_writer(folder)  # Asked first: a writer may finish at any moment.
+            self.info = _read_info(folder / layout.INFO)
+            if self.info.status == "running" and not being_written:
+                self.info = msgspec.structs.replace(self.info, status="interrupted")
+            # A segment is empty for an instant, between its creation and its header.
+            paths = [path for path in sorted(folder.glob("shots-*.npy")) if path.stat().st_size]
+            self._segments = [_open_array(path) for path in paths]
+            self._clock = _open_array(folder / layout.CLOCK)
+            lines = (folder / layout.EVENTS).read_bytes().split(b"\n")[:-1]  # without a torn one
+            self.events = tuple(msgspec.json.decode(line, type=Event) for line in lines)
+        except InputError:
+            raise
+        except (OSError, ValueError, msgspec.MsgspecError) as error:
+            raise InputError(f"{folder}: the record is damaged: {error}") from None
+        if len(self) and not self._clock.rows:
+            raise InputError(f"{folder}: the record is damaged: {layout.CLOCK} is empty.")
+
+    def __len__(self) -> int:
+        return sum(segment.rows for segment in self._segments)
+
+    def chunks(self, chunk_shots: int = 2**18) -> Iterator[Run]:
+        return (self.read(at, at + chunk_shots) for at in range(0, len(self), chunk_shots))
+
+    def read(self, start: int | None = None, stop: int | None = None) -> Run:
+        start, stop, _ = slice(start, stop).indices(len(self))
+        count = max(stop - start, 0)
+        names = {name for segment in self._segments for name in segment.dtype.names or ()}
+        shot = np.empty(count, dtype=np.int64)
+        fields = layout.shot_row(late=True, sigma=True, larmor=True)
+        columns = {name: np.zeros(count, fields[name]) for name in names | {"carrier", "flags"}}
+        done = 0
+        for segment in self._segments:
+            first, last = min(max(start, 0), segment.rows), min(max(stop, 0), segment.rows)
+            start, stop = start - segment.rows, stop - segment.rows
+            if last > first:
+                rows, into = segment.read(first, last), slice(done, done + last - first)
+                shot[into] = int(segment.path.stem.removeprefix("shots-")) + np.arange(first, last)
+                for name in rows.dtype.names or ():
+                    columns[name][into] = rows[name]
+                done += last - first
+        flags, sigma, larmor = map(columns.get, ("flags", "sigma", "larmor_offset_hz"))
+        assert flags is not None
+        if sigma is not None:
+            sigma = np.where(sigma, 2.0 ** (sigma / layout.SIGMA_STEPS_PER_OCTAVE), np.nan)
+        return Run(
+            info=self.info,
+            events=self.events,
+            folder=self.folder,
+            shot=shot,
+            time_s=self._times(shot) + columns.get("late_us", 0) * layout.LATE_UNIT_S,
+            carrier_hz=self.info.grid.to_hz(columns["carrier"].astype(np.float64)),
+            outcome=flags & np.uint8(1),
+            probe=flags >> np.uint8(2),
+            locked=(flags & 2).astype(bool),
+            larmor_hz=None if larmor is None else larmor.astype(float) + self.info.reference_hz,
+            sigma_hz=sigma,
+        )
+
+    def _times(self, shot: NDArray[np.int64]) -> NDArray[np.float64]:
+        if not len(shot):
+            return np.zeros(0)
+        low, high = (self._clock_rows_up_to(number) for number in (shot[0], shot[-1]))
+        clock = self._clock.read(low - 1, high)
+        row = np.searchsorted(clock["shot"], shot, side="right") - 1 if len(clock) > 1 else 0
+        return np.asarray(
+            clock["time_s"][row] + (shot - clock["shot"][row]) * clock["period_s"][row]
+        )
+
+    def _clock_rows_up_to(self, shot: int) -> int:
+        """A bisection on disk: a sequencer adds a row for each block, millions in a week."""
+        rows = range(self._clock.rows)
+        return bisect_right(rows, shot, key=lambda row: self._clock.read(row, row + 1)["shot"][0])
+
+
+def _has_writer(folder: Path) -> bool:
+    with suppress(OSError), FileIO(folder / layout.WRITER_LOCK) as lock:
+        return not try_lock(lock, shared=True)
+    return False
+
+
+def _read_info(path: Path) -> layout.RunInfo:
+    if not path.is_file():
+        raise InputError(f"{path.parent}: this is no run folder, as it has no {layout.INFO}.")
+    table = msgspec.json.decode(path.read_bytes().decode("utf-8-sig"), type=dict)
+    if (found := table.get("format_version")) != layout.FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version is {found!r}, and this atm-tracker reads "
+            f"{layout.FORMAT_VERSION}. A higher version needs a newer release."
+        )
+    return msgspec.convert(table, layout.RunInfo)
+
+
+def _open_array(path: Path) -> _Array:
+    with path.open("rb") as file:
+        np.lib.format.read_magic(file)
+        (rows,), _, dtype = np.lib.format.read_array_header_1_0(file)
+        offset = file.tell()
+    if dtype.hasobject or not dtype.names:
+        raise ValueError(f"{path.name} does not hold shots")
+    # After a power cut, the header can be ahead of the data.
+    return _Array(path, min(rows, (path.stat().st_size - offset) // dtype.itemsize), dtype, offset)

@@ -1,0 +1,120 @@
+"""The thread between the loop and the disk."""
+
+import queue
+import threading
+import time
+from collections import deque
+from pathlib import Path
+from typing import Any
+
+from atm_tracker.arrays import Bools
+from atm_tracker.backend import Block
+from atm_tracker.errors import BackendError, InputError
+from atm_tracker.record.layout import RunInfo
+from atm_tracker.record.writer import Writer
+from atm_tracker.status import Event
+
+_SYNC_S = 5.0
+_MAX_WAITING_SHOTS = 4_000_000  # before a stalled disk costs shots
+_MAX_WAITING_BLOCKS = 4  # for a simulator, which can wait for the disk
+_Shots = tuple[int, Block, Bools]
+
+
+def check_unused(folder: Path) -> None:
+    """Refuse a folder in which a new record would overwrite, or mix with, something else."""
+    try:
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"--out: {folder} already exists. Give a new or an empty folder.")
+    except OSError as error:
+        raise InputError(f"--out: {folder} cannot be used: {error.strerror}.") from None
+
+
+class Recorder:
+    """Writes blocks as they come. Shots that the disk refuses become a recorded gap.
+
+    With `may_wait`, a slow disk slows the caller. Without, the caller is never held up.
+    """
+
+    def __init__(self, folder: Path, info: RunInfo, *, may_wait: bool) -> None:
+        try:
+            self._writer = Writer(folder, info)
+        except OSError as error:
+            raise InputError(f"--out: {folder} cannot be written: {error.strerror}.") from None
+        self._folder, self._may_wait = folder, may_wait
+        self._queue = queue.Queue[_Shots | Event | None](_MAX_WAITING_BLOCKS * may_wait)
+        self._notices = deque[tuple[str, str, dict[str, Any]]]()
+        self._unwritten = deque[Event](maxlen=10_000)
+        self._queued = self._taken = self._written_to = 0
+        self._end = (0, 0.0)  # the number and time of the shot after the last one offered
+        self._failure = ""
+        self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
+        self._thread.start()
+
+    def add_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
+        if self._queued - self._taken < _MAX_WAITING_SHOTS:
+            self._queue.put((first_shot, block, locked))
+            self._queued += len(block)
+        else:
+            self._fail("the disk does not keep up")
+        self._end = (first_shot + len(block), float(block.time_s[-1]))
+
+    def add_event(self, event: Event) -> None:
+        self._queue.put(event)
+
+    def take_notices(self) -> list[tuple[str, str, dict[str, Any]]]:
+        """The kind, message and data of events that the loop should raise for us."""
+        return [self._notices.popleft() for _ in range(len(self._notices))]
+
+    def close(self, status: str) -> None:
+        """Write what is left. Raises `BackendError` if the record could not be completed."""
+        self._queue.put(None)
+        self._thread.join()
+        self._note_gap(self._end[0])
+        for kind, message, data in self.take_notices():
+            self._unwritten.append(Event(kind, *self._end, time.time(), message, data))
+        try:
+            try:
+                self._write_events()
+            finally:
+                self._writer.close(status)
+        except OSError as error:
+            raise BackendError(
+                f"The record in {self._folder} could not be completed: {error.strerror}. "
+                "What was written can be read."
+            ) from None
+
+    def _work(self) -> None:
+        synced_s = time.monotonic()
+        while (item := self._queue.get()) is not None:
+            try:
+                if isinstance(item, Event):
+                    self._unwritten.append(item)
+                else:
+                    first_shot, block, _ = item
+                    self._taken += len(block)
+                    self._writer.write_shots(*item)
+                    self._note_gap(first_shot)
+                    self._written_to = first_shot + len(block)
+                self._write_events()
+                if not self._may_wait and time.monotonic() - synced_s > _SYNC_S:
+                    synced_s = time.monotonic()
+                    self._writer.sync()
+            except Exception as error:  # If this thread died, the loss would go unreported.
+                self._fail(getattr(error, "strerror", None) or repr(error))
+
+    def _write_events(self) -> None:
+        while self._unwritten:
+            self._writer.write_event(self._unwritten[0])
+            self._unwritten.popleft()
+
+    def _fail(self, cause: str) -> None:
+        if not self._failure:
+            self._failure = cause
+            message = f"the record cannot be written: {cause}; tracking goes on"
+            self._notices.append(("warning", message, {}))
+
+    def _note_gap(self, next_shot: int) -> None:
+        if (missing := next_shot - self._written_to) > 0:
+            cause, self._failure = self._failure or "they were not handed on", ""
+            message = f"{missing} shots from shot {self._written_to} are not recorded: {cause}"
+            self._notices.append(("gap", message, {"first": self._written_to, "count": missing}))

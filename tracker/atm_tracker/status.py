@@ -1,0 +1,42 @@
+"""What the tracker says about itself: its status, and events."""
+
+from typing import Any, Literal
+
+import msgspec
+
+LockState = Literal["searching", "locked", "lost", "held", "fault"]
+
+
+class Event(msgspec.Struct, frozen=True):
+    """Something that happened during a run."""
+
+    kind: str
+    """"lock" (data: state), "command" (data: command and its arguments), "gap" or "warning"."""
+    shot: int
+    """The number of the first shot to which it applies."""
+    time_s: float
+    """On the shots' clock."""
+    unix_time_s: float
+    message: str
+    data: dict[str, Any] = {}
+
+
+class Status(msgspec.Struct, frozen=True):
+    """The tracker at the end of a block."""
+
+    state: LockState
+    reason: str
+    carrier_hz: float
+    """The estimate of the Larmor frequency. During a search, the last good one."""
+    gain_hz: float
+    """The mean step of the carrier in the last block of tracking."""
+    outcome_rate: float
+    """The share of ones in the last few hundred shots."""
+    shots: int
+    locked_shots: int
+    time_s: float
+    """The last shot's time stamp."""
+    last_shot_locked: bool
+    """Unlike `state`, this still tells how tracking ended once the tracker is held."""
+    interruptions: int
+    """How often the state has left "locked"."""

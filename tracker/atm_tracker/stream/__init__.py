@@ -1,0 +1,1 @@
+"""ZMQ streams and commands: the messages, the service's two sockets, and the client."""
