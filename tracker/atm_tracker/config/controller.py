@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from atm_tracker.config.loading import Config
 
 KEYS_BY_KIND = {
+    "auto": (),
     "fixed": ("gain",),
     "binary-search": ("min_gain", "max_gain"),
     "custom": ("file", "settings"),
@@ -19,7 +20,7 @@ KEYS_BY_KIND = {
 
 
 class ControllerSection(Section):
-    kind: Literal["fixed", "binary-search", "custom"] = "fixed"
+    kind: Literal["auto", "fixed", "binary-search", "custom"] = "auto"
     gain_hz: Frequency = 9e3
     min_gain_hz: Frequency = 2e3
     max_gain_hz: Frequency = 64e3

@@ -1,5 +1,6 @@
 """The controller that a config asks for."""
 
+import math
 import runpy
 from dataclasses import replace
 
@@ -11,7 +12,7 @@ from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import Rule
 from atm_tracker.errors import InputError, nearest
 from atm_tracker.grid import Grid
-from atm_tracker.pulses.edge import measure_edge
+from atm_tracker.pulses.edge import Edge, measure_edge
 from atm_tracker.units import hz
 
 
@@ -23,12 +24,15 @@ def build_controller(
     `any_probe` says whether the back end can play probes besides the pulse and its mirror.
     """
     section, pulse, order = config.controller, config.pulse.probe(), config.loop.probes
-    # A gain near S makes the carrier hop across the edge on every shot. Alternating probes would
+    if rule is not None:
+        return RealTimeController(rule, grid, pulse, order)
+    edge = measure_edge(pulse)
+    # A step near S makes the carrier hop across the edge on every shot. Alternating probes would
     # keep in step with it and read all ones or all zeros, like a stuck readout. Pairs do not.
-    hops = section.kind == "fixed" and section.gain_hz > 0.6 * measure_edge(pulse).sensitivity_hz
-    if hops and order == "mirrored" and rule is None:
+    least_step_hz = section.gain_hz if section.kind == "fixed" else grid.step_hz
+    if least_step_hz > 0.6 * edge.sensitivity_hz and order == "mirrored":
         order = "paired"
-    return RealTimeController(rule or _configured_rule(section), grid, pulse, order)
+    return RealTimeController(_configured_rule(section, edge, grid), grid, pulse, order)
 
 
 def build_dwell(config: Config, grid: Grid) -> RealTimeController:
@@ -36,7 +40,9 @@ def build_dwell(config: Config, grid: Grid) -> RealTimeController:
     return RealTimeController(Rule(rules.still), grid, config.pulse.probe())
 
 
-def _configured_rule(section: ControllerSection) -> Rule:
+def _configured_rule(section: ControllerSection, edge: Edge, grid: Grid) -> Rule:
+    if section.kind == "auto":
+        return _auto_rule(edge, grid)
     if section.kind == "fixed":
         return Rule(rules.fixed, settings={"gain": hz(section.gain_hz, None)})
     if section.kind == "binary-search":
@@ -49,6 +55,26 @@ def _configured_rule(section: ControllerSection) -> Rule:
             },
         )
     return _custom_rule(section)
+
+
+def _auto_rule(edge: Edge, grid: Grid) -> Rule:
+    """The gain starts at S/8, and stays from S/1024 to S/2. A sprint stays inside the range."""
+    reach_hz = abs(edge.far_edge_hz - edge.lock_offset_hz)
+    sprint_hz = min(max(edge.sensitivity_hz, reach_hz / 14), reach_hz / 2, 16 * edge.sensitivity_hz)
+    # S is 2^24 to 2^25 fine units, so that the smallest gain has 14 bits and a sprint still fits.
+    steps = min(max(edge.sensitivity_hz / grid.step_hz, 2**-4), 2**25 - 1)
+    fraction = 24 - math.floor(math.log2(steps))
+    fine = steps * 2**fraction
+    return Rule(
+        rules.auto,
+        registers={"level": 7 << 14, "trend": 0, "run": 0, "boost": 0, "rest": 1 << fraction >> 1},
+        settings={
+            "lowest": int(fine / 1024) - 2**14,
+            "max_boost": int(fine * sprint_hz / edge.sensitivity_hz),
+            "fraction": fraction,
+            "one": 1 << fraction,
+        },
+    )
 
 
 def _custom_rule(section: ControllerSection) -> Rule:

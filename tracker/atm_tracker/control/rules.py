@@ -63,3 +63,68 @@ def binary_search(
         gain = max_gain
     step = gain if up else -gain
     return step, gain, up, repeated
+
+
+def auto(
+    up: int,
+    level: int,
+    trend: int,
+    run: int,
+    boost: int,
+    rest: int,
+    lowest: int,
+    max_boost: int,
+    fraction: int,
+    one: int,
+) -> tuple[int, int, int, int, int, int]:
+    """Find the best gain from the steps themselves, and sprint after a jump.
+
+    At the best gain a step says nothing about the next. So the gain rises when a step agrees with
+    the `trend` of those before, and falls when it does not. A long run one way is a jump: `boost`
+    then doubles with each step, and dies away over the reversals that follow.
+
+    `level` is the gain's logarithm above its lower limit, at 16384 an octave, over nine octaves.
+    `run` is twice the length of the present run, plus its direction. Sizes are in fine units, of
+    which `one` = 2^`fraction` make a grid step, and `rest` carries what the grid cannot play.
+    `trend` and `rest` are measured along the last direction, so a reversal reflects them.
+    """
+    if up != run & 1:
+        run = up
+        trend = -trend
+        rest = one - 1 - rest
+        boost = (boost >> 1) + (boost >> 3)
+    if run < 32:
+        run = run + 2
+
+    level = level + trend
+    if level < 0:
+        level = 0
+    if level > 147455:
+        level = 147455
+    # The trend remembers for about as long as the loop does: twice as long at half the gain.
+    step = level >> 14
+    if step >= 7:
+        trend = 0
+    elif trend > 0:
+        trend = trend - (trend >> (7 - step))
+    else:
+        trend = trend + (-trend >> (7 - step))
+    trend = trend + 48
+
+    step = level + lowest
+    step = (16384 + (step & 16383)) << (step >> 14)
+    # Chance runs are shorter at a high gain, so it takes a shorter one to show a jump.
+    if run >= (8 if boost > max_boost >> 1 else 24 - (level >> 14 << 1)):
+        boost = (boost if boost > step else step) << 1
+    if boost > max_boost:
+        boost = max_boost
+    if boost > step:
+        step = boost
+    else:
+        boost = 0
+
+    rest = rest + step
+    step = rest >> fraction
+    rest = rest & (one - 1)
+    step = step if up else -step
+    return step, level, trend, run, boost, rest
