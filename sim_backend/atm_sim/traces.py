@@ -7,15 +7,14 @@ from datetime import UTC, datetime
 import numpy as np
 
 from atm_sim.config import Trace
-from atm_sim.tables import BLANKS, Table, read_table
 from atm_tracker.arrays import Floats
 from atm_tracker.errors import InputError, nearest
+from atm_tracker.tables import read_table
 from atm_tracker.units import seconds
 
 MAX_NPY_BYTES = 400_000_000
 # What loggers write in place of a value. SCPI instruments use 9.9e37 and 9.91e37.
 _CODES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 88888, 99999, 99999.9, 99999.99, 999999)
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _CLOCK = re.compile(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 _Where = Callable[[int], str]
 
@@ -83,60 +82,18 @@ def _read_npy(trace: Trace) -> tuple[Floats, Floats | None, _Where]:
 
 def _read_text(trace: Trace) -> tuple[Floats, Floats | None, _Where]:
     table = read_table(trace.file, trace.decimal)
-
-    def where(row: int) -> str:
-        return f"{trace.file}: line {table.lines[row]}"
-
+    where = table.where
     timed = None if trace.time_column is None else table.column(trace.time_column, "time_column")
     width = len(table.rows[0])
     chosen = (
         table.column(trace.column, "column") if trace.column else _only_other(trace, width, timed)
     )
-    values = _numbers(trace, table, chosen, where)
+    values = table.numbers(chosen)
     if timed is None:
         return values, None, where
     if re.search(r":|\d-\d\d-", table.rows[0][timed]):
         return values, _stamps(table.cells(timed), where), where
-    return values, _numbers(trace, table, timed, where) * trace.time_unit_s, where
-
-
-def _numbers(trace: Trace, table: Table, column: int, where: _Where) -> Floats:
-    cells = [re.sub(r"['’\s]", "", cell).replace("−", "-") for cell in table.cells(column)]
-    point = trace.decimal or _decimal_mark(cells, table, where)
-    grouping = "," if point == "." else "."
-    values = np.empty(len(cells))
-    for row, cell in enumerate(cells):
-        whole, mark, rest = cell.partition(point)
-        if _GROUPED[grouping].fullmatch(whole):
-            whole = whole.replace(grouping, "")
-        try:
-            if grouping in whole + rest or "_" in cell:
-                raise ValueError
-            values[row] = (
-                np.nan if cell.lower() in BLANKS else float(whole + "." * len(mark) + rest)
-            )
-        except ValueError:
-            raise InputError(
-                f"{where(row)}: {table.cells(column)[row][:40]!r} is not a number with the decimal "
-                f"mark {point!r}. Mend the line, or start it with # if it is no data."
-            ) from None
-    return values
-
-
-def _decimal_mark(cells: list[str], table: Table, where: _Where) -> str:
-    """The mark that some number proves to be decimal, in this column or else in another."""
-    others = [cell for row in table.rows[:200] for cell in row if re.fullmatch(r"[-+\d.,]+", cell)]
-    for cell in cells + others:
-        last = max(".,", key=cell.rfind)
-        if cell.count(last) == 1 and not _GROUPED[last].fullmatch(cell):
-            return last
-    for row, cell in enumerate(cells):
-        if "," in cell:
-            raise InputError(
-                f"{where(row)}: the comma in {cell!r} can mark decimals or thousands. "
-                'Set decimal = "," or decimal = ".".'
-            )
-    return "."
+    return values, table.numbers(timed) * trace.time_unit_s, where
 
 
 def _stamps(cells: list[str], where: _Where) -> Floats:

@@ -6,6 +6,9 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
+from atm_tracker.arrays import Floats
 from atm_tracker.errors import InputError, nearest
 from atm_tracker.text_files import read_text
 
@@ -13,8 +16,9 @@ MAX_BYTES = 50_000_000
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"""["']?(#+|//|%|!)\s*""")
 _VALUE = re.compile(r"[-+−(]?[.,]?\d[\d.,'’:/\s+\-−eETZ]*\)?")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _STAMP_OR_NUMBER = re.compile(r"\S+|\S*[-/.]\S* \S*:\S*|[-+−]?\d{1,3}(\s\d{3})+([.,]\d+)?")
-BLANKS = frozenset(("", "-", "--", "?", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf"))
+_BLANKS = frozenset(("", "-", "--", "?", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf"))
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,10 @@ class Table:
     lines: list[int]
     rows: list[list[str]]
     headings: list[list[str]]
-    separator: str
+    decimal: str | None
+
+    def where(self, row: int) -> str:
+        return f"{self.path}: line {self.lines[row]}"
 
     def column(self, wanted: object, key: str) -> int:
         """The index of a column that is given by name, or by number from 1."""
@@ -50,8 +57,46 @@ class Table:
     def cells(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]
 
+    def numbers(self, column: int) -> Floats:
+        """A column's values, with NaN for an empty cell."""
+        cells = [re.sub(r"['’\s]", "", cell).replace("−", "-") for cell in self.cells(column)]
+        point = self.decimal or self._decimal_mark(cells)
+        grouping = "," if point == "." else "."
+        values = np.full(len(cells), np.nan)
+        for row, cell in enumerate(cells):
+            whole, mark, rest = cell.partition(point)
+            if _GROUPED[grouping].fullmatch(whole):
+                whole = whole.replace(grouping, "")
+            if cell.lower() in _BLANKS:
+                continue
+            try:
+                if grouping in whole + rest or "_" in cell:
+                    raise ValueError
+                values[row] = float(whole + "." * len(mark) + rest)
+            except ValueError:
+                raise InputError(
+                    f"{self.where(row)}: {self.cells(column)[row][:40]!r} is not a number with the "
+                    f"decimal mark {point!r}. Mend the line, or start it with # if it is no data."
+                ) from None
+        return values
 
-def read_table(path: Path, decimal: str | None) -> Table:
+    def _decimal_mark(self, cells: list[str]) -> str:
+        """The mark that some number proves to be decimal, in this column or else in another."""
+        others = [c for row in self.rows[:200] for c in row if re.fullmatch(r"[-+\d.,]+", c)]
+        for cell in cells + others:
+            last = max(".,", key=cell.rfind)
+            if cell.count(last) == 1 and not _GROUPED[last].fullmatch(cell):
+                return last
+        for row, cell in enumerate(cells):
+            if "," in cell:
+                raise InputError(
+                    f"{self.where(row)}: the comma in {cell!r} can mark decimals or thousands. "
+                    'Set decimal = "," or decimal = ".".'
+                )
+        return "."
+
+
+def read_table(path: Path, decimal: str | None = None) -> Table:
     """Skip titles and comments, detect the separator, and split the rows."""
     lines = [line.strip(" \ufeff") for line in read_text(path, MAX_BYTES).split("\n")]
     filled = [n for n, line in enumerate(lines) if line.strip('\t;,|" ')]
@@ -65,7 +110,7 @@ def read_table(path: Path, decimal: str | None) -> Table:
 
     def is_data(cells: list[str]) -> bool:
         numeric = [cell for cell, wanted in zip(cells, typical, strict=False) if wanted]
-        words = [cell for cell in numeric if not _is_value(cell) and cell.lower() not in BLANKS]
+        words = [cell for cell in numeric if not _is_value(cell) and cell.lower() not in _BLANKS]
         return not words and any(numeric)
 
     start = next(n for n in content if is_data(_split(lines[n], separator)))
@@ -99,7 +144,7 @@ def read_table(path: Path, decimal: str | None) -> Table:
     elif separator == " ":  # A name with a space in it: "offset (Hz)", or wider gaps between names.
         headings += [re.split(r"\s+(?![(\[\s])", line) for line in above]
         headings += [re.split(r"\s{2,}", line) for line in above]
-    return Table(path, [n + 1 for n in body], rows, headings, separator)
+    return Table(path, [n + 1 for n in body], rows, headings, decimal)
 
 
 def _split(line: str, separator: str) -> list[str]:
