@@ -12,11 +12,14 @@ if TYPE_CHECKING:
     from atm_tracker.backend import Block as Block
     from atm_tracker.backend import Grid as Grid
     from atm_tracker.backend import Options as Options
+    from atm_tracker.calibration.measure import calibrate as calibrate
     from atm_tracker.config import Config as Config
     from atm_tracker.config import load_config as load_config
     from atm_tracker.control.rules import Rule as Rule
     from atm_tracker.errors import BackendError as BackendError
     from atm_tracker.errors import InputError as InputError
+    from atm_tracker.errors import ServiceError as ServiceError
+    from atm_tracker.errors import ServiceTimeout as ServiceTimeout
     from atm_tracker.loop import Tracker as Tracker
     from atm_tracker.one_shot import OneShotBackend as OneShotBackend
     from atm_tracker.one_shot import ShotDiscarded as ShotDiscarded
@@ -28,6 +31,13 @@ if TYPE_CHECKING:
     from atm_tracker.record.reader import iter_run as iter_run
     from atm_tracker.record.reader import load_run as load_run
     from atm_tracker.record.run import Run as Run
+    from atm_tracker.service import Service as Service
+    from atm_tracker.status import Event as Event
+    from atm_tracker.status import Status as Status
+    from atm_tracker.stream.client import Client as Client
+    from atm_tracker.stream.subscriber import Gap as Gap
+    from atm_tracker.stream.subscriber import Restart as Restart
+    from atm_tracker.stream.subscriber import Shots as Shots
     from atm_tracker.tracking import track as track
 
 _HOMES = {
@@ -35,6 +45,7 @@ _HOMES = {
     "Backend": "backend",
     "BackendError": "errors",
     "Block": "backend",
+    "Client": "stream.client",
     "Config": "config",
     "Grid": "backend",
     "InputError": "errors",
@@ -44,8 +55,17 @@ _HOMES = {
     "RamseyPulse": "pulses.ramsey",
     "Rule": "control.rules",
     "Run": "record.run",
+    "Service": "service",
+    "ServiceError": "errors",
+    "ServiceTimeout": "errors",
+    "Gap": "stream.subscriber",
+    "Restart": "stream.subscriber",
+    "Shots": "stream.subscriber",
+    "Event": "status",
+    "Status": "status",
     "ShotDiscarded": "one_shot",
     "Tracker": "loop",
+    "calibrate": "calibration.measure",
     "flip_probability": "pulses.response",
     "iter_run": "record.reader",
     "load_config": "config",

@@ -1,5 +1,6 @@
 """The one seam to the hardware: run n shots of this controller from this state."""
 
+import secrets
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -86,6 +87,13 @@ class Backend(ABC):
 
     def close(self) -> None:  # noqa: B027
         """Stop our outputs and release the instruments."""
+
+
+def choose_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one."""
+    if seed is not None and not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
+        raise InputError(f"seed: {seed!r} must be a whole number from 0 to 2^63 - 1.")
+    return secrets.randbits(32) if seed is None else int(seed)
 
 
 def open_backend(config: Config, options: Options) -> Backend:

@@ -1,4 +1,4 @@
-"""The two ways to fail: bad input (exit 2) and a failed run (exit 1)."""
+"""The ways to fail: bad input (exit 2), and a failed run or request (exit 1)."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,6 +10,14 @@ class InputError(ValueError):
 
 class BackendError(RuntimeError):
     """An instrument, or the simulator in its place, failed."""
+
+
+class ServiceError(RuntimeError):
+    """A service could not do what a client asked."""
+
+
+class ServiceTimeout(ServiceError, TimeoutError):
+    """A service did not answer, or did not get there, in time."""
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:

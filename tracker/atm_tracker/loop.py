@@ -1,7 +1,6 @@
 """The loop, the same for every back end: run a block, judge it, hand it on, take commands."""
 
 import math
-import secrets
 import time
 import uuid
 from collections.abc import Iterable
@@ -12,14 +11,15 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from atm_tracker.arrays import Bools
-from atm_tracker.backend import Backend, Block, Options, open_backend
+from atm_tracker.backend import Backend, Block, Options, choose_seed, open_backend
 from atm_tracker.config.controller import KEYS_BY_KIND
 from atm_tracker.config.loading import ConfigSource, load_config
 from atm_tracker.control.build import build_controller
 from atm_tracker.control.rules import Rule
 from atm_tracker.errors import BackendError, InputError, nearest
+from atm_tracker.outputs import check_unused
 from atm_tracker.record.layout import describe
-from atm_tracker.record.recorder import Recorder, check_unused
+from atm_tracker.record.recorder import Recorder
 from atm_tracker.status import Event, LockState, Status
 from atm_tracker.supervisor import CHECKING, Supervisor
 from atm_tracker.units import hz
@@ -59,12 +59,9 @@ class Tracker:
         duration_s: float | None = None,
     ) -> None:
         self.config = load_config(config)
-        if seed is not None and not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
-            raise InputError(f"seed: {seed!r} must be a whole number from 0 to 2^63 − 1.")
         if out is not None:
             check_unused(Path(out))
-        seed = secrets.randbits(32) if seed is None else int(seed)
-        options = Options(seed, dry_run, real_time, duration_s)
+        options = Options(choose_seed(seed), dry_run, real_time, duration_s)
         self.backend = backend or open_backend(self.config, options)
         self._rule, self._sinks = rule, list[Sink]()
         self._recorder: Recorder | None = None
@@ -207,7 +204,7 @@ class Tracker:
         self.log("command", message, command="set_carrier", carrier_hz=carrier_hz)
         self._search(carrier, "checking the carrier that was set")
 
-    def configure(self, **settings: Any) -> None:
+    def configure(self, /, **settings: Any) -> None:
         """Change keys of `[controller]`, as in `configure(gain="5 kHz")`."""
         if self._rule is not None:
             raise InputError("controller: this tracker runs a rule that was passed in Python.")

@@ -18,6 +18,15 @@ def check_new(path: Path | None, flag: str, suffixes: tuple[str, ...]) -> None:
         raise InputError(f"{flag}: {path} already exists. Give a new name, or delete it first.")
 
 
+def check_unused(folder: Path) -> None:
+    """Refuse a folder in which new results would overwrite, or mix with, something else."""
+    try:
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"--out: {folder} already exists. Give a new or an empty folder.")
+    except OSError as error:
+        raise InputError(f"--out: {folder} cannot be used: {error.strerror}.") from None
+
+
 @contextmanager
 def create(path: Path) -> Iterator[BinaryIO]:
     """Open a new file, making its folder if need be. A write that fails leaves no half file."""

@@ -1,5 +1,10 @@
 """Show a run's events on standard error."""
 
+import queue
+import threading
+from contextlib import suppress
+from typing import Self
+
 from rich.console import Console
 
 from atm_tracker.arrays import Bools
@@ -8,10 +13,23 @@ from atm_tracker.status import Event
 
 
 class EventLog:
-    """A sink that prints events: all, or only faults, warnings and gaps."""
+    """A sink that prints events: all, or only faults, warnings and gaps.
+
+    It prints from a thread, because a Windows console blocks while text is selected in it.
+    """
 
     def __init__(self, console: Console, *, troubles_only: bool = False) -> None:
         self._console, self._troubles_only = console, troubles_only
+        self._lines = queue.Queue[str](1000)
+        self._thread = threading.Thread(target=self._work, name="event log", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._offer("")
+        self._thread.join(1.0)
 
     def add_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
         pass
@@ -19,5 +37,12 @@ class EventLog:
     def add_event(self, event: Event) -> None:
         label = event.data.get("state", event.kind)
         if not self._troubles_only or label in ("fault", "warning", "gap"):
-            line = f"{event.time_s:10.3f} s  {label}: {event.message}"
+            self._offer(f"{event.time_s:10.3f} s  {label}: {event.message}")
+
+    def _offer(self, line: str) -> None:
+        with suppress(queue.Full):  # The record has every event.
+            self._lines.put_nowait(line)
+
+    def _work(self) -> None:
+        while line := self._lines.get():
             self._console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)

@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 from cyclopts import App, CycloptsError
 
-from atm_tracker.errors import BackendError, InputError
+from atm_tracker.errors import BackendError, InputError, ServiceError
 from atm_tracker.plugins import plugins
 
 # Name, module and help, in the order shown. Those with no module come from an entry point.
@@ -39,10 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _app()(arguments, exit_on_error=False)
     except CycloptsError:
         return 2
+    except KeyboardInterrupt:
+        return 130
     except InputError as error:
         print(error, file=sys.stderr)
         return 2
-    except (BackendError, OSError) as error:
+    except (BackendError, ServiceError, OSError) as error:
         print(error, file=sys.stderr)
         return 1
     return 0

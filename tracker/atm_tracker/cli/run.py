@@ -68,10 +68,11 @@ def run(
     console = Console(stderr=True)
     with (
         stop_requests() as stop,
+        EventLog(console, troubles_only=True) as log,
         Tracker(loaded, out=folder, seed=seed, dry_run=dry_run, duration_s=length_s) as tracker,
         Progress(console=console, transient=True) as progress,
     ):
-        tracker.add_sink(EventLog(console, troubles_only=True))
+        tracker.add_sink(log)
         task = progress.add_task("", total=shots or duration_s)
         started_s = time.perf_counter()
         for status in tracker.blocks(shots, duration_s=duration_s):

@@ -17,17 +17,29 @@ from atm_tracker.record.files import try_lock
 from atm_tracker.record.run import Run
 from atm_tracker.status import Event
 
+_CHUNK = 2**18
+
 
 def load_run(folder: str | Path, start: int | None = None, stop: int | None = None) -> Run:
     """Load the recorded shots `[start:stop]`, counted as in a slice. Only those are read."""
     return Record(Path(folder)).read(start, stop)
 
 
-def iter_run(folder: str | Path, chunk_shots: int = 2**18) -> Iterator[Run]:
+def iter_run(folder: str | Path, chunk_shots: int = _CHUNK) -> Iterator[Run]:
     """Go through a record in consecutive slices, in constant memory."""
     if chunk_shots < 1:
         raise InputError(f"chunk_shots: {chunk_shots} must be 1 or more.")
     return Record(Path(folder)).chunks(chunk_shots)
+
+
+def last_locked_carrier_hz(folder: Path) -> float:
+    """Where a run was when it was last locked."""
+    record = Record(folder)
+    for stop in range(len(record), 0, -_CHUNK):
+        run = record.read(max(stop - _CHUNK, 0), stop)
+        if run.locked.any():
+            return float(run.carrier_hz[run.locked][-1])
+    raise InputError(f"--resume: the run in {folder} never locked, so it has no good carrier.")
 
 
 class _Array(NamedTuple):
@@ -67,7 +79,7 @@ class Record:
     def __len__(self) -> int:
         return sum(segment.rows for segment in self._segments)
 
-    def chunks(self, chunk_shots: int = 2**18) -> Iterator[Run]:
+    def chunks(self, chunk_shots: int = _CHUNK) -> Iterator[Run]:
         return (self.read(at, at + chunk_shots) for at in range(0, len(self), chunk_shots))
 
     def read(self, start: int | None = None, stop: int | None = None) -> Run:

@@ -20,15 +20,6 @@ _MAX_WAITING_BLOCKS = 4  # for a simulator, which can wait for the disk
 _Shots = tuple[int, Block, Bools]
 
 
-def check_unused(folder: Path) -> None:
-    """Refuse a folder in which a new record would overwrite, or mix with, something else."""
-    try:
-        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-            raise InputError(f"--out: {folder} already exists. Give a new or an empty folder.")
-    except OSError as error:
-        raise InputError(f"--out: {folder} cannot be used: {error.strerror}.") from None
-
-
 class Recorder:
     """Writes blocks as they come. Shots that the disk refuses become a recorded gap.
 

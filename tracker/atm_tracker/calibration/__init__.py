@@ -1,0 +1,1 @@
+"""Measure a setup through the ordinary back-end interface."""

@@ -1,0 +1,152 @@
+"""From the calibration's looks to its figures."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import least_squares
+
+from atm_tracker.arrays import Bools, Floats
+from atm_tracker.config import Config
+from atm_tracker.errors import BackendError
+from atm_tracker.pulses.edge import measure_edge
+from atm_tracker.pulses.response import tabulate
+from atm_tracker.search import DWELL
+from atm_tracker.units import hz
+
+
+class Looks(NamedTuple):
+    """Rows of carrier in Hz, share of ones after the pulse, and share of ones after its mirror."""
+
+    guides: Floats
+    samples: Floats
+    far: Bools
+    """Which samples were taken far off resonance."""
+    plateau: Bools
+
+
+class Estimate(NamedTuple):
+    value: float
+    error: float
+    """One standard deviation."""
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What `calibrate` measured. The two flags are the values that `[backend]` should have."""
+
+    resonance_hz: Estimate
+    """At the end of the measurement."""
+    sensitivity_hz: Estimate
+    """S of the real edge, with dephasing and drive error, but without the readout's errors."""
+    false_up: Estimate
+    false_down: Estimate
+    """It includes what the pulse itself fails to flip."""
+    contrast: Estimate
+    invert_readout: bool
+    swap_sideband: bool
+    wander_hz: float
+    """How far the qubit moved between two looks, rms. It widens the measured S."""
+    detuning_hz: Floats = field(repr=False)
+    """Of each look, with the share of ones after the pulse and after its mirror, as corrected."""
+    ones: Floats = field(repr=False)
+    fitted: Floats = field(repr=False)
+    """Rows of detuning and of the fitted share of ones after the pulse."""
+
+    def config_lines(self) -> str:
+        """The lines to put into the config."""
+        return (
+            f'[loop]\ncarrier = "{hz(round(self.resonance_hz.value, -2), None)}"\n\n'
+            f"[backend]\ninvert_readout = {str(self.invert_readout).lower()}\n"
+            f"swap_sideband = {str(self.swap_sideband).lower()}\n\n"
+            '# Under [controller], with kind = "bayes":\n'
+            f"# false_up = {self.false_up.value:.3f}\n"
+            f"# false_down = {max(self.false_down.value, 0):.3f}\n"
+        )
+
+
+def fit_response(config: Config, looks: Looks, sign: int) -> Calibration:
+    """Fit the pulse's own edge, stretched and scaled, to the samples."""
+    probe = config.pulse.probe()
+    nominal, table = measure_edge(probe), tabulate(probe)
+    axis_hz = table.first_hz + table.pitch_hz * np.arange(len(table.probability))
+    nominal_hz = nominal.sensitivity_hz
+
+    inverted = bool(looks.samples[1:, looks.far].mean() > 0.5)
+    swapped = inverted != (sign < 0)
+    guides, ones = (
+        np.abs(inverted - rows[1:])[:: -1 if swapped else 1]
+        for rows in (looks.guides, looks.samples)
+    )
+    false_up = _mean(ones[:, looks.far].mean(axis=0))
+    # On a plateau, either the pulse or its mirror flips the spin. Dephasing takes from the one
+    # about what it gives to the other, so their sum tells of the readout alone.
+    both = _mean(ones[:, looks.plateau].sum(axis=0))
+    false_down = Estimate(
+        1 + false_up.value - both.value, float(np.hypot(false_up.error, both.error))
+    )
+    contrast = Estimate(
+        both.value - 2 * false_up.value, float(np.hypot(2 * false_up.error, both.error))
+    )
+    if contrast.value < max(0.1, 4 * contrast.error):
+        raise BackendError(
+            f"The readout's contrast is {contrast.value:.2f}: too low, or the qubit got away."
+        )
+
+    def model(
+        detuning_hz: Floats, middle: float, swing: float, shift: float, stretch: float
+    ) -> Floats:
+        scaled_hz = np.outer([1, -1], detuning_hz - shift * nominal_hz) / stretch
+        return np.asarray(middle + swing * (np.interp(scaled_hz, axis_hz, table.probability) - 0.5))
+
+    # Each guide estimates the resonance. Smooth them over the span that explains the samples best.
+    seen_hz = looks.guides[0] + (guides[1] - guides[0]) * nominal_hz / (2 * contrast.value)
+    between_hz = (seen_hz + np.append(seen_hz[1:], seen_hz[-1])) / 2
+    near = ~looks.far & ~looks.plateau
+    near &= np.abs(between_hz - looks.samples[0]) < abs(nominal.far_edge_hz) / 2
+    fits = []
+    for span in (0.3, 1, 2, 4, 10, 30, 100, 1000):
+        resonance_hz = gaussian_filter1d(between_hz, span)
+        detuning_hz = resonance_hz - looks.samples[0]
+        fit = least_squares(
+            lambda p, at_hz=detuning_hz[near]: (model(at_hz, *p) - ones[:, near]).ravel(),
+            [both.value / 2, contrast.value, 0, 1],
+            bounds=([0, 0.01, -5, 0.1], [1, 1.2, 5, 30]),
+        )
+        fits.append((fit.cost, span, fit, resonance_hz, detuning_hz))
+    _, span, fit, resonance_hz, detuning_hz = min(fits, key=lambda entry: entry[0])
+
+    # The scatter is binomial, so it differs from look to look: use the sandwich covariance.
+    inverse = np.linalg.pinv(fit.jac.T @ fit.jac)
+    covariance = inverse @ (fit.jac.T * fit.fun**2) @ fit.jac @ inverse
+    _, swing, shift, stretch = fit.x
+    sensitivity_hz = nominal_hz * stretch * contrast.value / swing
+    gradient = np.array([0, -1 / swing, 0, 1 / stretch])
+    relative = np.sqrt(gradient @ covariance @ gradient + (contrast.error / contrast.value) ** 2)
+    scatter_hz = float(np.std(np.diff(seen_hz))) / np.sqrt(2)
+    shot_noise_hz = sensitivity_hz / (2 * contrast.value * np.sqrt(DWELL))
+    place_error_hz = np.hypot(
+        nominal_hz * np.sqrt(covariance[2, 2]),
+        scatter_hz / np.sqrt(np.clip(1.8 * span, 1, len(seen_hz))),
+    )
+    curve_hz = np.linspace(-0.5, 0.5, 401) * abs(nominal.far_edge_hz)
+    return Calibration(
+        resonance_hz=Estimate(float(resonance_hz[-1] - shift * nominal_hz), float(place_error_hz)),
+        sensitivity_hz=Estimate(float(sensitivity_hz), float(sensitivity_hz * relative)),
+        false_up=false_up,
+        false_down=false_down,
+        contrast=contrast,
+        invert_readout=inverted != config.backend.invert_readout,
+        swap_sideband=swapped != config.backend.swap_sideband,
+        wander_hz=0.0
+        if span > 10
+        else float(np.sqrt(max(2 * (scatter_hz**2 - shot_noise_hz**2), 0))),
+        detuning_hz=detuning_hz[~looks.far] - shift * nominal_hz,
+        ones=ones[:, ~looks.far],
+        fitted=np.array([curve_hz, model(curve_hz + shift * nominal_hz, *fit.x)[0]]),
+    )
+
+
+def _mean(values: Floats) -> Estimate:
+    return Estimate(float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))))

@@ -1,0 +1,124 @@
+"""Find the resonance, then take looks around it while following its drift."""
+
+from collections.abc import Callable
+from contextlib import closing
+
+import numpy as np
+
+from atm_tracker.arrays import Bytes
+from atm_tracker.backend import Backend, Options, choose_seed, open_backend
+from atm_tracker.calibration.fit import Calibration, Looks, fit_response
+from atm_tracker.config.loading import Config, ConfigSource, load_config
+from atm_tracker.control.build import build_controller, build_dwell
+from atm_tracker.errors import BackendError, InputError
+from atm_tracker.grid import Grid
+from atm_tracker.pulses.edge import measure_edge
+from atm_tracker.search import DWELL, Search
+from atm_tracker.units import hz
+
+DEFAULT_SHOTS = 40_000
+_PASSES = 3
+Dwell = Callable[[int], Bytes]
+
+
+def calibrate(
+    config: ConfigSource = None,
+    *,
+    shots: int = DEFAULT_SHOTS,
+    seed: int | None = None,
+    backend: Backend | None = None,
+    dry_run: bool = False,
+    progress: Callable[[float], object] | None = None,
+) -> Calibration:
+    """Measure the resonance, the readout, the sideband's sign and S, in `shots` after the search.
+
+    `progress` is called with the share that is done.
+    """
+    config = load_config(config)
+    if not 2000 <= shots <= 2_000_000:
+        raise InputError(f"shots: {shots} must be from 2,000 to 2,000,000.")
+    options = Options(choose_seed(seed), dry_run)
+    with closing(backend or open_backend(config, options)) as opened:
+        grid, still = opened.grid, build_dwell(config, opened.grid)
+        opened.load(build_controller(config, grid, any_probe=opened.any_probe))
+
+        def dwell(carrier: int) -> Bytes:
+            state, seen = still.start(carrier), np.zeros(0, dtype=np.uint8)
+            while len(seen) < DWELL:
+                try:
+                    block, state = opened.run(still, state, DWELL - len(seen))
+                except Exception as error:
+                    raise BackendError(f"The back end failed: {error}") from error
+                seen = np.append(seen, block.outcome)
+            return seen
+
+        centre, sign = _find(config, grid, dwell)
+        rng = np.random.default_rng(options.seed)
+        looks = _survey(config, grid, dwell, centre, sign, shots // (2 * DWELL), rng, progress)
+    return fit_response(config, looks, sign)
+
+
+def _find(config: Config, grid: Grid, dwell: Dwell) -> tuple[int, int]:
+    """The carrier on resonance, and −1 if the feedback has the wrong sign."""
+    edge = measure_edge(config.pulse.probe())
+    for _ in range(_PASSES):
+        search = Search(grid, edge, config.lock.window_hz, 4.5)
+        looks = search.outward(grid.to_carrier(config.loop.carrier_hz))
+        try:
+            carrier = next(looks)
+            while True:
+                carrier = looks.send(dwell(carrier))
+        except StopIteration as end:
+            finding = end.value
+        if finding.carrier is not None:
+            return finding.carrier, -1 if finding.trouble else 1
+    raise BackendError(f"Nothing to calibrate on: {finding.trouble}.")
+
+
+def _survey(
+    config: Config,
+    grid: Grid,
+    dwell: Dwell,
+    start: int,
+    sign: int,
+    count: int,
+    rng: np.random.Generator,
+    progress: Callable[[float], object] | None,
+) -> Looks:
+    """Alternate a look on the resonance, which follows it, with one at a random offset."""
+    probe = config.pulse.probe()
+    edge = measure_edge(probe)
+    reach_hz, sensitivity_hz = abs(edge.far_edge_hz), edge.sensitivity_hz
+    centre_hz = grid.to_hz(start)
+    room_hz = max(grid.low_hz - centre_hz, grid.to_hz(grid.top) - centre_hz, key=abs)
+    if abs(room_hz) < 1.6 * reach_hz:
+        raise InputError(
+            f"loop.band: it reaches {hz(abs(room_hz))} from the resonance. To see the readout off "
+            f"resonance, the calibration needs {hz(1.6 * reach_hz)} on one side."
+        )
+    far_hz = np.clip(room_hz, -5 * probe.extent_hz, 5 * probe.extent_hz)
+
+    def look(frequency_hz: float) -> tuple[float, float, float]:
+        carrier = min(max(round((frequency_hz - grid.low_hz) / grid.step_hz), 0), grid.top)
+        outcome = dwell(carrier)
+        return grid.to_hz(carrier), outcome[0::2].mean(), outcome[1::2].mean()
+
+    rows, stride, last = [], 1.0, 0.0
+    # Of eight samples, four are on the edge, two on a plateau, one anywhere, and one far off.
+    kind = np.arange(count) % 8
+    far, plateau = kind == 0, kind % 4 == 2
+    offsets_hz = rng.uniform(-1, 1, count) * np.where(
+        kind == 4, 1.4 * reach_hz, 1.4 * sensitivity_hz
+    )
+    offsets_hz[far], offsets_hz[plateau] = far_hz, np.sign(room_hz) * 0.35 * reach_hz
+    for index in range(count):
+        guide = look(centre_hz)
+        says = sign * (guide[2] - guide[1])
+        # A second emphatic look the same way means that the qubit is running off.
+        stride = min(2 * stride, 8.0) if says * last > 0.5 else max(stride / 2, 1.0)
+        centre_hz, last = guide[0] + 0.4 * stride * says * sensitivity_hz, says
+        rows.append((guide, look(centre_hz + offsets_hz[index])))
+        if progress:
+            progress((index + 1) / count)
+    guides, samples = np.array(rows).transpose(1, 2, 0)
+    return Looks(guides, samples, far, plateau)

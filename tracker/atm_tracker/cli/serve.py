@@ -1,0 +1,78 @@
+"""`serve`."""
+
+import logging
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from rich.console import Console
+
+from atm_tracker.cli.common import (
+    AsJson,
+    ConfigPath,
+    DryRun,
+    Overrides,
+    Seed,
+    Switch,
+    configured,
+    new_run_folder,
+    report,
+    stop_requests,
+)
+from atm_tracker.cli.event_log import EventLog
+from atm_tracker.cli.monitor import require_bokeh
+from atm_tracker.record.reader import last_locked_carrier_hz
+from atm_tracker.service import Service
+from atm_tracker.units import hz
+
+
+def serve(
+    config: ConfigPath = None,
+    /,
+    *,
+    out: Path | None = None,
+    resume: Path | None = None,
+    seed: Seed = None,
+    dry_run: DryRun = False,
+    monitor: Switch = False,
+    overrides: Overrides = (),
+    as_json: AsJson = False,
+) -> None:
+    """Track in real time until stopped, with ZMQ streams and commands.
+
+    Parameters
+    ----------
+    out
+        A new folder for the record. By default one under runs/, named after the time.
+    resume
+        The folder of an earlier run. Start from its last locked carrier.
+    monitor
+        Also start the live view, as a process of its own.
+    """
+    loaded, folder = configured(config, overrides), out or new_run_folder()
+    if monitor:
+        require_bokeh()
+    if resume:
+        start = {"loop.carrier": hz(last_locked_carrier_hz(resume), None)}
+        if (sim := loaded.resolved().get("sim")) is not None:  # It must not follow the carrier.
+            start["sim.larmor"] = sim.get("larmor", hz(loaded.loop.carrier_hz, None))
+        loaded = loaded.replace(start)
+    logging.basicConfig(format="%(levelname)s %(name)s: %(message)s")
+    with stop_requests() as stop, EventLog(Console(stderr=True)) as log, ExitStack() as stack:
+        service = Service(loaded, out=folder, seed=seed, dry_run=dry_run)
+        service.tracker.add_sink(log)
+        result = {
+            "publish": service.publish_address,
+            "control": service.control_address,
+            "record": str(folder),
+            "run_id": service.tracker.info.run_id,
+        }
+        report(result, result.items(), as_json)
+        sys.stdout.flush()
+        if monitor:
+            address = service.control_address.replace("0.0.0.0", "127.0.0.1")
+            command = [sys.executable, "-m", "atm_tracker", "monitor", "--control", address]
+            keys = ["--keys", str(loaded.stream.keys)] if loaded.stream.keys else []
+            stack.callback(stack.enter_context(subprocess.Popen(command + keys)).terminate)
+        service.serve(stop)

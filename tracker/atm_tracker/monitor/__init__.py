@@ -1,0 +1,1 @@
+"""The live view: a Bokeh page, in a process of its own."""
