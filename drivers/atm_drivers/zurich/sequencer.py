@@ -1,0 +1,154 @@
+"""A model of the sequencer that runs a compiled listing.
+
+An instruction takes one cycle. Playback is queued, and `wwvf` waits until the queue is empty.
+Times count samples of the instrument's clock from the start of the program.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from atm_drivers.zurich import listing as op
+from atm_drivers.zurich.listing import Address, Instruction, signed
+from atm_drivers.zurich.plan import CYCLE, WORD_STEPS
+
+_MAX_JUMPS = 20_000  # from one pulse to the next
+_MAX_PULSES = 10_000
+
+
+class SequencerFault(Exception):
+    """The program did something that has no defined result."""
+
+
+@dataclass(slots=True)
+class Pulse:
+    """One entry of the command table as it was played, and what happened until the next."""
+
+    entry: int
+    oscillator: float
+    """The frequency over the sample clock."""
+    queued: int
+    start: int
+    end: int
+    executed: int
+    """The instructions since the program's start."""
+    marked: int | None = None
+    """When the marker went high."""
+    read: int | None = None
+    source: int | None = None
+    """The address from which the outcome was read."""
+
+
+class Sequencer:
+    """`lengths` has the samples of each table entry. `answer` gives the outcome of a pulse."""
+
+    def __init__(
+        self, code: list[Instruction], lengths: Mapping[int, int], answer: Callable[[Pulse], int]
+    ) -> None:
+        self._code, self._lengths, self._answer = code, lengths, answer
+        self.pulses: list[Pulse] = []
+        self.duration = 0
+
+    def run(self, user_registers: Sequence[int]) -> list[int]:
+        """Run the program to its end, and return the user registers."""
+        self._memory = dict.fromkeys(Address, 0) | dict(enumerate(map(signed, user_registers)))
+        self._oscillator, self._played, self._marker = 0.0, 0, 0
+        self.pulses = []
+        # Nothing is known of a register that the program has not written.
+        code, r = self._code, [0, *[0x5A5A_5A5A] * 15]
+        counter = jumps = waited = 0
+        now = -CYCLE
+        while True:
+            kind, a, b, c = code[counter]
+            counter += 1
+            now += CYCLE
+            if kind == op.ADDI:
+                r[a] = signed(r[b] + c) if b and c else r[b] + c
+            elif kind < op.BRZ:
+                r[a] = _compute(kind, r[a], r[b], c)
+            elif kind <= op.BRGZ:
+                if r[a] == 0 if kind == op.BRZ else r[a] != 0 if kind == op.BRNZ else r[a] > 0:
+                    counter, jumps = b, jumps + 1
+                    if jumps > _MAX_JUMPS:
+                        raise SequencerFault("the program loops without playing a pulse")
+            elif kind == op.ST:
+                wait = self._store(b, r[a], now)
+                now, waited = now + wait, waited + wait
+            elif kind == op.LD:
+                r[a] = self._memory[b] if b < 16 else self._read(b, now)
+            elif kind == op.WVFS:
+                self._played = max(self._played, now) + r[b] + c
+            elif kind == op.WVFET:
+                jumps = 0
+                self._play(r[a], now, (now - waited) // CYCLE)
+            elif kind == op.WWVF:
+                wait = max(self._played - CYCLE - now, 0)
+                now, waited = now + wait, waited + wait
+            elif kind == op.END:
+                self.duration = now
+                return [self._memory[index] % 2**32 for index in range(len(user_registers))]
+
+    def _play(self, entry: int, now: int, executed: int) -> None:
+        if entry not in self._lengths:
+            raise SequencerFault(f"the command table has no entry {entry}")
+        if len(self.pulses) >= _MAX_PULSES:
+            raise SequencerFault(f"the program has not ended after {_MAX_PULSES:,} pulses")
+        start = max(self._played, now)
+        self._played = start + self._lengths[entry]
+        self.pulses.append(Pulse(entry, self._oscillator, now, start, self._played, executed))
+
+    def _read(self, address: int, now: int) -> int:
+        if not self.pulses or self.pulses[-1].read is not None:
+            raise SequencerFault("an outcome is read with no pulse before it")
+        pulse = self.pulses[-1]
+        pulse.read, pulse.source = now, address
+        # Digital trigger 2 is bit 3 of its word.
+        return self._answer(pulse) << (3 if address == Address.TRIGGER else 0)
+
+    def _store(self, address: int, value: int, now: int) -> int:
+        """Returns how long the sequencer then waits."""
+        self._memory[address] = value
+        if address == Address.WAIT:
+            return value * CYCLE
+        if address == Address.TRIGGER:
+            if value & ~self._marker & 1 and self.pulses:
+                self.pulses[-1].marked = now
+            self._marker = value
+        elif address in (Address.SWEEP_COMMIT, Address.HDAWG_COMMIT):
+            if value or self._memory[Address.SWEEP_INDEX] < 0:
+                raise SequencerFault("another oscillator is set, or a step below zero")
+            if self.pulses and now < self.pulses[-1].end:
+                raise SequencerFault("the frequency changes during a pulse")
+            self._oscillator = self._frequency_word(address) / WORD_STEPS
+        return 0
+
+    def _frequency_word(self, commit: int) -> int:
+        def joined(low: int, high: int) -> int:
+            return (self._memory[high] << 32) + self._memory[low] % 2**32
+
+        if commit == Address.HDAWG_COMMIT:
+            return joined(Address.HDAWG_LOW, Address.HDAWG_HIGH)
+        start = joined(Address.START_LOW, Address.START_HIGH)
+        step = joined(Address.STEP_LOW, Address.STEP_HIGH)
+        return start + self._memory[Address.SWEEP_INDEX] * step
+
+
+def _compute(kind: int, target: int, source: int, number: int) -> int:
+    if kind == op.ANDI:
+        return source & number
+    if kind == op.SUBR:
+        return signed(target - source)
+    if kind == op.ADDR:
+        return signed(target + source)
+    if kind == op.XNORI:
+        return ~(source ^ number)
+    if kind == op.ANDR:
+        return target & source
+    if kind == op.ORR:
+        return target | source
+    if kind == op.ORI:
+        return source | number
+    if kind == op.SSL:
+        return signed(target << 1)
+    if target < 0:
+        raise SequencerFault("a negative number is shifted right")
+    return target >> 1

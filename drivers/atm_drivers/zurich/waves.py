@@ -1,0 +1,48 @@
+"""The waveforms and the command table."""
+
+from typing import Any
+
+import numpy as np
+
+from atm_drivers.zurich.plan import GRANULE, SHORTEST, Plan
+from atm_tracker.arrays import Complexes
+from atm_tracker.errors import InputError
+from atm_tracker.pulses.probe import Probe
+
+
+def sample_waves(plan: Plan, probes: tuple[Probe, ...], *, swap_sideband: bool) -> Complexes:
+    """One row for each entry of the command table, as it is uploaded."""
+    shape = {"granularity": GRANULE, "min_samples": SHORTEST}
+    waves = plan.zurich.amplitude * np.array(
+        [
+            probe.sample(plan.sample_rate_hz, intermediate_hz=plan.shift_hz(shift), **shape)
+            for probe in probes
+            for shift in range(plan.shifts)
+        ]
+    )
+    if waves.shape[1] != plan.wave_samples:
+        raise InputError(
+            f"pulse: the controller's has {waves.shape[1]:,} samples, but the back end was opened "
+            f"for one of {plan.wave_samples:,}. Open it with the tracker's own config."
+        )
+    if not (peak := np.abs(waves).max()) <= 1:
+        raise InputError(
+            f"pulse: its samples reach {peak:.4g} of full scale. Beyond 1 they would wrap around "
+            "to −1. Lower zurich.amplitude."
+        )
+    # The HDAWG's modulator lowers the frequency for exp(+iωt). So does a mixer that flips the band.
+    flips = plan.zurich.hdawg + (plan.sign < 0) + swap_sideband
+    return waves.conj() if flips % 2 else waves
+
+
+def command_table(plan: Plan) -> dict[str, Any]:
+    """Entry n plays waveform n. The version is that of the schemas in zhinst-toolkit."""
+    both = ["sigout0", "sigout1"]
+    routes = {"awgChannel0": both, "awgChannel1": both} if plan.zurich.hdawg else {}
+    return {
+        "header": {"version": "0.2" if plan.zurich.hdawg else "1.1.0"},
+        "table": [
+            {"index": n, "waveform": {"index": n, "samplingRateDivider": plan.divider} | routes}
+            for n in range(2 * plan.shifts)
+        ],
+    }
