@@ -5,8 +5,17 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import Field, StrictInt, StrictStr, model_validator
 
-from atm_tracker.config.fields import File, Frequency, Problem, Section, key_of
-from atm_tracker.units import hz
+from atm_tracker.config.fields import (
+    Duration,
+    File,
+    Flag,
+    Frequency,
+    Probability,
+    Problem,
+    Section,
+    key_of,
+)
+from atm_tracker.units import hz, seconds
 
 if TYPE_CHECKING:
     from atm_tracker.config.loading import Config
@@ -15,15 +24,20 @@ KEYS_BY_KIND = {
     "auto": (),
     "fixed": ("gain",),
     "binary-search": ("min_gain", "max_gain"),
+    "bayes": ("ramsey", "false_up", "false_down", "t2"),
     "custom": ("file", "settings"),
 }
 
 
 class ControllerSection(Section):
-    kind: Literal["auto", "fixed", "binary-search", "custom"] = "auto"
+    kind: Literal["auto", "fixed", "binary-search", "bayes", "custom"] = "auto"
     gain_hz: Frequency = 9e3
     min_gain_hz: Frequency = 2e3
     max_gain_hz: Frequency = 64e3
+    ramsey: Flag = True
+    false_up: Probability | None = None
+    false_down: Probability | None = None
+    t2_s: Duration | None = None
     file: File | None = None
     settings: dict[str, StrictInt | StrictStr] = Field(default_factory=dict)
 
@@ -44,6 +58,18 @@ class ControllerSection(Section):
             yield Problem(
                 ("controller.min_gain", "controller.max_gain"),
                 f"{hz(self.min_gain_hz)} must not exceed max_gain, {hz(self.max_gain_hz)}.",
+            )
+        if (errors := (self.false_up or 0) + (self.false_down or 0)) > 0.8:
+            yield Problem(
+                ("controller.false_down" if self.false_down else "controller.false_up",),
+                f"false_up and false_down add up to {errors:g}, which leaves too little contrast. "
+                "The sum can be 0.8 at most.",
+            )
+        if self.t2_s and self.t2_s < config.pulse.duration_s / 4:
+            yield Problem(
+                ("controller.t2", "pulse.rise", "pulse.chirp", "pulse.fall"),
+                f"{seconds(self.t2_s)} would wash out the pulse's edge. It must be at least a "
+                f"quarter of the pulse, {seconds(config.pulse.duration_s / 4)}.",
             )
         if self.kind == "custom" and self.file is None:
             yield Problem(

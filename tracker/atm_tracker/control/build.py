@@ -8,6 +8,7 @@ from atm_tracker.config import Config
 from atm_tracker.config.controller import ControllerSection
 from atm_tracker.control import rules
 from atm_tracker.control.base import Controller
+from atm_tracker.control.bayes import BayesController
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import Rule
 from atm_tracker.errors import InputError, nearest
@@ -32,6 +33,8 @@ def build_controller(
     least_step_hz = section.gain_hz if section.kind == "fixed" else grid.step_hz
     if least_step_hz > 0.6 * edge.sensitivity_hz and order == "mirrored":
         order = "paired"
+    if section.kind == "bayes":
+        return BayesController(section, grid, pulse, order, ramsey=section.ramsey and any_probe)
     return RealTimeController(_configured_rule(section, edge, grid), grid, pulse, order)
 
 
@@ -60,7 +63,7 @@ def _configured_rule(section: ControllerSection, edge: Edge, grid: Grid) -> Rule
 def _auto_rule(edge: Edge, grid: Grid) -> Rule:
     """The gain starts at S/8, and stays from S/1024 to S/2. A sprint stays inside the range."""
     reach_hz = abs(edge.far_edge_hz - edge.lock_offset_hz)
-    sprint_hz = min(max(edge.sensitivity_hz, reach_hz / 14), reach_hz / 2, 16 * edge.sensitivity_hz)
+    sprint_hz = min(max(edge.sensitivity_hz, reach_hz / 9), reach_hz / 2, 16 * edge.sensitivity_hz)
     # S is 2^24 to 2^25 fine units, so that the smallest gain has 14 bits and a sprint still fits.
     steps = min(max(edge.sensitivity_hz / grid.step_hz, 2**-4), 2**25 - 1)
     fraction = 24 - math.floor(math.log2(steps))

@@ -92,7 +92,7 @@ def auto(
         run = up
         trend = -trend
         rest = one - 1 - rest
-        boost = (boost >> 1) + (boost >> 3)
+        boost = (boost >> 1) + (boost >> 2)
     if run < 32:
         run = run + 2
 
@@ -113,8 +113,14 @@ def auto(
 
     step = level + lowest
     step = (16384 + (step & 16383)) << (step >> 14)
-    # Chance runs are shorter at a high gain, so it takes a shorter one to show a jump.
-    if run >= (8 if boost > max_boost >> 1 else 24 - (level >> 14 << 1)):
+    # Chance runs are shorter at a high gain, so 7 steps show a jump there, and 11 at the lowest.
+    # Within a sprint, 5 steps show that it was cut short by a readout error.
+    needed = 22 - ((level >> 14) << 1)
+    if needed < 14:
+        needed = 14
+    if boost > max_boost >> 1:
+        needed = 10
+    if run >= needed:
         boost = (boost if boost > step else step) << 1
     if boost > max_boost:
         boost = max_boost
