@@ -101,7 +101,8 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
     lines = [line.strip(" \ufeff") for line in read_text(path, MAX_BYTES).split("\n")]
     filled = [n for n, line in enumerate(lines) if line.strip('\t;,|" ')]
     content = [n for n in filled if not _COMMENT.match(lines[n]) or lines[n].upper() == "#N/A"]
-    sample = [lines[n] for n in content[len(content) // 2 :: max(1, len(content) // 100)]]
+    later = content[min(len(content) // 2, max(len(content) - 3, 1), len(content) - 1) :]
+    sample = [lines[n] for n in later[:: max(1, len(later) // 50)]]
     separator = max(_SEPARATORS, key=lambda separator: _fit(sample, separator))
     shapes = Counter(_shape(_split(line, separator)) for line in sample)
     typical = shapes.most_common(1)[0][0] if shapes else ()
@@ -111,7 +112,9 @@ def read_table(path: Path, decimal: str | None = None) -> Table:
     def is_data(cells: list[str]) -> bool:
         numeric = [cell for cell, wanted in zip(cells, typical, strict=False) if wanted]
         words = [cell for cell in numeric if not _is_value(cell) and cell.lower() not in _BLANKS]
-        return not words and any(numeric)
+        # A word after a leading number is a fault in the first row, and not a heading.
+        faulty = len(cells) == len(typical) > 1 and typical[0] and _is_value(cells[0])
+        return any(numeric) and (not words or faulty)
 
     start = next(n for n in content if is_data(_split(lines[n], separator)))
     above = [_COMMENT.sub("", lines[n], count=1) for n in filled if n < start][-50:]

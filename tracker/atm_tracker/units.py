@@ -64,6 +64,8 @@ def parse_quantity(text: object, kind: str) -> float:
 
 def format_quantity(value: float, kind: str, digits: int | None = None) -> str:
     """`value` in a fitting unit. Without `digits` the text parses back to the very same float."""
+    if not math.isfinite(value):
+        return str(value)
     units = list(UNITS[kind].items())[: _SHOWN.get(kind)]
     exact = Decimal(repr(float(value)))
     fitting = [pair for pair in units if pair[1] <= abs(exact) or (not value and pair[1] == 1)]

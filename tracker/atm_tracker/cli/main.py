@@ -1,13 +1,14 @@
 """The command's entry point. A subcommand is imported only when it is called."""
 
 import io
+import re
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
 from cyclopts import App, CycloptsError
 
-from atm_tracker.errors import BackendError, InputError, ServiceError
+from atm_tracker.errors import BackendError, InputError, ServiceError, nearest
 from atm_tracker.plugins import plugins
 
 # Name, module and help, in the order shown. Those with no module come from an entry point.
@@ -36,7 +37,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Windows pipes are not UTF-8.
     try:
-        _app()(arguments, exit_on_error=False)
+        app, words = _app(), _join_negatives(sys.argv[1:] if arguments is None else arguments)
+        names = [name for name in app if not name.startswith("-")]
+        # cyclopts would import every subcommand to answer this.
+        if words and not words[0].startswith("-") and words[0] not in names:
+            raise InputError(f"{words[0]!r} is no command. {nearest(words[0], names)}")
+        app(words, exit_on_error=False)
     except CycloptsError:
         return 2
     except KeyboardInterrupt:
@@ -48,6 +54,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(error, file=sys.stderr)
         return 1
     return 0
+
+
+def _join_negatives(arguments: Sequence[str]) -> list[str]:
+    """Attach a value such as "-6 dB" to its option, so that it is not taken for one."""
+    words: list[str] = []
+    for word in arguments:
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-[\d.]", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 def _app() -> App:

@@ -5,6 +5,7 @@ One step is a rotation whose vector is linear in Δ, so a table of steps serves 
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,25 +23,34 @@ _BATCH = 256  # detunings at a time: their states stay in the first-level cache
 
 def mesh(probe: Probe, reach_hz: float, drive: float = 1.0, refine: float = 1.0) -> Floats:
     """Step boundaries for detunings up to `reach_hz`, denser where the drive is strong or bends."""
+    return mesher(probe, reach_hz, drive)(refine)
+
+
+def mesher(probe: Probe, reach_hz: float, drive: float) -> Callable[[float], Floats]:
+    """`mesh` as a function of `refine`, the factor on the number of steps."""
     joints = np.array(probe.joints_s)
     grid = np.union1d(np.linspace(0, probe.duration_s, _SURVEY + 1), joints)
-    envelope = drive * probe.envelope_hz(grid)
-    middle, width = (grid[1:] + grid[:-1]) / 2, np.diff(grid)
+    width = np.diff(grid)
+    envelope, chirp = drive * probe.envelope_hz(grid), probe.chirp_hz(grid)
     strongest = np.maximum(np.abs(envelope[1:]), np.abs(envelope[:-1]))
-    strongest = np.maximum(strongest, drive * np.abs(probe.envelope_hz(middle)))
-    turning = np.pi * np.hypot(reach_hz + np.abs(probe.chirp_hz(middle)), strongest) / _HALF_ANGLE
-    sweeping = np.abs(np.diff(envelope)) + np.abs(np.diff(probe.chirp_hz(grid)))
+    strongest = np.maximum(strongest, drive * np.abs(probe.envelope_hz(grid[1:] - width / 2)))
+    turning = np.pi * np.hypot(reach_hz + np.abs(chirp[1:]), strongest) / _HALF_ANGLE
+    sweeping = np.abs(np.diff(envelope)) + np.abs(np.diff(chirp))
     effort = np.append(0.0, np.cumsum(turning * width + 12 * np.sqrt(sweeping * width)))
     at_joints = np.interp(joints, grid, effort)
-    counts = np.maximum(np.ceil(np.diff(at_joints) * refine), 1)
-    if not counts.sum() <= MAX_STEPS:
-        raise InputError(
-            f"A pulse of {seconds(probe.duration_s)} at detunings up to {hz(reach_hz)} needs "
-            f"{counts.sum():.3g} integration steps. The limit is {MAX_STEPS:,}."
-        )
-    first = np.append(0.0, np.cumsum(counts))
-    spent = np.interp(np.arange(first[-1] + 1), first, at_joints)
-    return np.asarray(np.interp(spent, effort, grid))
+
+    def nodes_s(refine: float) -> Floats:
+        counts = np.maximum(np.ceil(np.diff(at_joints) * refine), 1)
+        if not counts.sum() <= MAX_STEPS:
+            raise InputError(
+                f"A pulse of {seconds(probe.duration_s)} at detunings up to {hz(reach_hz)} needs "
+                f"{counts.sum():.3g} integration steps. The limit is {MAX_STEPS:,}."
+            )
+        first = np.append(0.0, np.cumsum(counts))
+        spent = np.interp(np.arange(first[-1] + 1), first, at_joints)
+        return np.asarray(np.interp(spent, effort, grid))
+
+    return nodes_s
 
 
 def step_table(probe: Probe, nodes_s: Floats, drive: float = 1.0) -> Floats:

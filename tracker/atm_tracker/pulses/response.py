@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from atm_tracker.arrays import Floats
 from atm_tracker.errors import InputError
 from atm_tracker.jit import inlined
-from atm_tracker.pulses.magnus import flip_coherent, flip_relaxing, mesh, step_table
+from atm_tracker.pulses.magnus import flip_coherent, flip_relaxing, mesher, step_table
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.units import hz, seconds
 
@@ -41,10 +41,10 @@ def flip_probability(
         return detuning
     rates, drive = relaxation_rates(t1_s, t2_s), 10 ** (drive_error_db / 20)
     flat = np.array(detuning.ravel())
-    reach_hz = float(np.abs(flat).max())
+    nodes_s = mesher(probe, float(np.abs(flat).max()), drive)
 
     def solve(at_hz: Floats, refine: float) -> Floats:
-        nodes = mesh(probe, reach_hz, drive, refine)
+        nodes = nodes_s(refine)
         steps = step_table(probe, nodes, drive)
         if not any(rates):
             return flip_coherent(steps, at_hz)

@@ -1,0 +1,45 @@
+import re
+
+import numpy as np
+from playwright.sync_api import expect
+
+from atm_tracker import Shots
+from atm_tracker.monitor.history import POINTS, History
+
+expect.set_options(timeout=60_000)
+
+
+def test_the_page_shows_the_state_takes_commands_and_goes_stale(serve, spawn, page):
+    service, said = serve("--set", "qubit.name=<i>Q</i> $$x$$")
+    monitor = spawn("monitor", "--control", said["control"], "--port", 0, "--no-browser")
+    address = re.search(r"http\S+", monitor.stdout.readline())[0]
+    fetched, errors = [], []
+    page.on("request", lambda request: fetched.append(request.url))
+    page.on("pageerror", lambda error: errors.append(error))
+    page.goto(address)
+    state = page.locator("#state")
+    expect(state).to_have_text("locked")
+    expect(page.get_by_text("<i>Q</i> $$x$$ (simulated)")).to_be_visible()
+    drawn = "name => [...Bokeh.documents[0].all_models].some(m => m.data?.[name]?.length > 5)"
+    for column in ("carrier_hz", "psd"):
+        page.wait_for_function(drawn, arg=column)
+    for button, then in (("Hold", "held"), ("Resume", "locked"), ("Relock", "locked")):
+        page.get_by_role("button", name=button).click()
+        expect(state).to_have_text(then)
+    expect(page.get_by_text("command: relock")).to_be_visible()
+    service.kill()
+    expect(state).to_have_text("stale")
+    monitor.kill()
+    expect(page.get_by_text("the monitor has stopped")).to_be_visible()
+    assert all(url.startswith((address, "data:", "blob:")) for url in fetched)
+    assert not errors
+
+
+def test_the_history_is_bounded_and_its_spectrum_has_the_right_level():
+    history, rng, ones = History(), np.random.default_rng(0), np.ones(100, dtype=bool)
+    for first in range(0, 400_000, 100):
+        carrier_hz = 18e9 + rng.normal(0, 1e3, 100)
+        history.take(Shots(first, (first + np.arange(100)) * 2e-3, carrier_hz, ones, ones, ones))
+    assert len(history.points) == POINTS
+    spectrum = history.spectrum.result()
+    assert abs(np.average(spectrum.psd, weights=spectrum.width_hz) / (1e6 / 250) - 1) < 0.03

@@ -1,0 +1,51 @@
+import json
+import tomllib
+
+import numpy as np
+import pytest
+
+from atm_tracker import BackendError, calibrate, load_config, track
+
+
+@pytest.mark.parametrize(
+    ("flaw", "sensitivity_hz"),
+    [({}, 73.0e3), ({"t2": "50 us"}, 107e3), ({"drive_error": "-6 dB"}, 56e3)],
+)
+def test_the_figures_agree_with_the_truth_within_their_error_bars(flaw, sensitivity_hz):
+    sim = {"larmor": "18.0032 GHz", "false_up": 0.05, "false_down": 0.15} | flaw
+    found = calibrate({"sim": sim}, seed=1)
+    for estimate, truth, widest in (
+        (found.resonance_hz, 18.0032e9, 3e3),
+        (found.sensitivity_hz, sensitivity_hz, 0.08 * sensitivity_hz),
+        (found.false_up, 0.05, 0.01),
+        (found.contrast, 0.8, 0.02),
+    ):
+        assert abs(estimate.value - truth) < 3.5 * estimate.error < 3.5 * widest
+
+
+def test_the_error_bar_of_s_matches_its_scatter_on_a_drifting_qubit():
+    config = load_config({"sim": {"noise": [{"kind": "walk", "step": "0.5 kHz"}]}})
+    found = np.array([calibrate(config, shots=8000, seed=n).sensitivity_hz for n in range(12)])
+    assert np.sqrt(np.mean(((found[:, 0] - 73e3) / found[:, 1]) ** 2)) == pytest.approx(1, abs=0.6)
+
+
+@pytest.mark.parametrize("inverted", [False, True])
+@pytest.mark.parametrize("swapped", [False, True])
+def test_the_printed_lines_make_any_wiring_lock(cli, tmp_path, inverted, swapped):
+    sim = {"larmor": "17.996 GHz", "inverted_readout": inverted, "swapped_sideband": swapped}
+    (tmp_path / "lab.toml").write_text("[backend]\nswap_sideband = true\n")
+    flags = [f"--set=sim.{key}={json.dumps(value)}" for key, value in sim.items()]
+    result = cli("calibrate", "lab.toml", *flags, "--shots", 4000, "--seed", 1, "--out", "cal")
+    lines = tomllib.loads(result.out[result.out.index("[loop]") :])
+    assert lines["backend"] == {"invert_readout": inverted, "swap_sideband": swapped}
+    assert track(lines | {"sim": sim}, shots=400, seed=1).locked[-1]
+    assert (tmp_path / "cal/calibration.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_qubit_that_moves_fast_gets_a_warning(cli):
+    assert "S is an upper bound" in cli("calibrate", "--shots", 4000, "--seed", 1).out
+
+
+def test_without_a_resonance_it_fails_and_says_so():
+    with pytest.raises(BackendError, match="no resonance within 10 MHz"):
+        calibrate({"sim": {"larmor": "18.04 GHz"}}, seed=1)
