@@ -1,0 +1,6 @@
+"""Controllers side by side on identical noise, beside the published methods."""
+
+from atm_sim.compare.results import Comparison
+from atm_sim.compare.study import compare_controllers
+
+__all__ = ["Comparison", "compare_controllers"]

@@ -1,0 +1,100 @@
+"""`compare`."""
+
+import json
+import multiprocessing
+import os
+import signal
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+from rich.console import Console
+from rich.progress import Progress
+
+from atm_sim.compare.study import MAX_SEEDS, compare_controllers
+from atm_tracker.cli.common import AsJson, Overrides, new_run_folder
+from atm_tracker.config.loading import parse_overrides
+from atm_tracker.errors import InputError
+from atm_tracker.outputs import check_unused, create
+
+_MAX_JOBS = 61  # Windows can wait for no more processes.
+_USUAL_JOBS = 8  # Each worker holds about 300 MB.
+Names = Annotated[tuple[str, ...], Parameter(negative=(), show_default=False, json_list=False)]
+
+
+def compare(
+    source: Path | None = None,
+    /,
+    *,
+    scenarios: Names = (),
+    controllers: Names = (),
+    shots: int | None = None,
+    seeds: int = 3,
+    first_seed: int = 0,
+    jobs: int | None = None,
+    out: Path | None = None,
+    overrides: Overrides = (),
+    as_json: AsJson = False,
+) -> None:
+    """Run controllers side by side on identical simulated noise. No instrument is touched.
+
+    Parameters
+    ----------
+    source
+        A TOML config or the folder of a recorded run. Without one, the built-in scenarios are used.
+    scenarios
+        Built-in scenarios, with commas between, such as walk,pink,rare-jumps.
+    controllers
+        Those to run, with commas between, such as auto,bayes,fixed. All by default.
+    shots
+        The length of each run. 100,000 by default.
+    seeds
+        How many draws of the noise to average over.
+    first_seed
+        The seed of the first draw.
+    jobs
+        How many processes to use. By default one a core, up to 8.
+    out
+        A new folder for compare.json and compare.png. By default one under runs/.
+    """
+    jobs = min(os.cpu_count() or 1, _USUAL_JOBS) if jobs is None else jobs
+    for flag, value, most in (("--jobs", jobs, _MAX_JOBS), ("--seeds", seeds, MAX_SEEDS)):
+        if not 1 <= value <= most:
+            raise InputError(f"{flag}: {value} must be from 1 to {most:,}.")
+    if first_seed < 0:
+        raise InputError(f"--first-seed: {first_seed} must be 0 or more.")
+    check_unused(folder := out or new_run_folder())
+    with (
+        _pool(jobs) if jobs > 1 else nullcontext() as executor,
+        Progress(console=Console(stderr=True), transient=True) as bar,
+    ):
+        task = bar.add_task("comparing", total=None)
+        comparison = compare_controllers(
+            source,
+            scenarios=_split(scenarios),
+            controllers=_split(controllers),
+            shots=shots,
+            seeds=range(first_seed, first_seed + seeds),
+            overrides=parse_overrides(overrides),
+            executor=executor,
+            progress=lambda done, total: bar.update(task, completed=done, total=total),
+        )
+    text = json.dumps(comparison.to_dict(), indent=2, allow_nan=False)
+    print(text if as_json else comparison)  # first, so that a full disk loses nothing
+    with create(folder / "compare.json") as file:
+        file.write(text.encode())
+    comparison.plot(folder / "compare.png")
+    print(f"Saved compare.json and compare.png in {folder}", file=sys.stderr)
+
+
+def _pool(jobs: int) -> ProcessPoolExecutor:
+    """Workers ignore Ctrl-C: the parent cancels what has not started."""
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
+
+
+def _split(lists: tuple[str, ...]) -> list[str]:
+    return [name.strip() for names in lists for name in names.split(",")]

@@ -1,0 +1,118 @@
+"""Plan the jobs, hand them to an executor, and collect them."""
+
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor
+from itertools import product
+from typing import Any
+
+from atm_sim.compare import scenarios as qubits
+from atm_sim.compare.contenders import CONTENDERS
+from atm_sim.compare.metrics import measure
+from atm_sim.compare.results import Comparison, Draw, ScenarioResult
+from atm_sim.compare.scenarios import BUILT_IN, Scenario
+from atm_sim.compare.trial import SETTLING_SHOTS, Trial
+from atm_sim.config import SimSection
+from atm_sim.qubit import SimulatedQubit
+from atm_tracker.config.loading import ConfigSource, load_config
+from atm_tracker.errors import BackendError, InputError, nearest
+
+_SHOTS, _MIN_SHOTS, _MAX_SHOTS = 100_000, 2 * SETTLING_SHOTS, 10_000_000
+MAX_SEEDS = 1000
+_Job = tuple[Scenario, str, int, int]
+
+
+def compare_controllers(
+    source: ConfigSource = None,
+    *,
+    scenarios: Sequence[str] = (),
+    controllers: Sequence[str] = (),
+    shots: int | None = None,
+    seeds: Sequence[int] = (0, 1, 2),
+    overrides: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Comparison:
+    """Run each controller on each scenario, once for each seed.
+
+    `source` is a config or the folder of a recorded run, and gives the pulse, the loop and the
+    qubit. Its noise is used unless `scenarios` names built-in ones. With neither, all of those are.
+    `shots` is 100,000 by default, or all of a shorter recording. The jobs run one by one, or on
+    `executor`. `progress` is told how many are done, and of how many.
+    """
+    scenarios = _known("scenarios", scenarios, BUILT_IN)
+    controllers = _known("controllers", controllers, CONTENDERS)
+    if shots is not None and not (isinstance(shots, int) and _MIN_SHOTS <= shots <= _MAX_SHOTS):
+        raise InputError(f"shots: {shots!r} must be from {_MIN_SHOTS:,} to {_MAX_SHOTS:,}.")
+    if not 1 <= len(seeds) <= MAX_SEEDS or not all(type(s) is int and s >= 0 for s in seeds):
+        raise InputError(f"seeds: give 1 to {MAX_SEEDS:,} whole numbers, none below 0.")
+    config, folder = qubits.load_source(source, overrides or {})
+    if scenarios or (source is None and not config.section(SimSection).noise):
+        chosen = qubits.built_in(config, scenarios or list(BUILT_IN))
+    elif folder:
+        chosen = [qubits.recorded(folder, config, shots or _SHOTS)]
+    else:
+        chosen = [qubits.configured(config)]
+    if not controllers:
+        own = config.controller.model_dump(exclude_defaults=True)
+        controllers = [name for name in CONTENDERS if own or name != "configured"]
+    shots = min(_length(scenario, shots) for scenario in chosen)
+
+    limits_hz = [scenario.kalman_limit_hz() for scenario in chosen]
+    jobs = list(product(chosen, controllers, seeds, [shots]))
+    draws: dict[str, dict[str, list[Draw]]] = {scenario.name: {} for scenario in chosen}
+    for index, draw in enumerate(_results(jobs, executor)):
+        scenario, controller, _, _ = jobs[index]
+        draws[scenario.name].setdefault(controller, []).append(draw)
+        if progress:
+            progress(index + 1, len(jobs))
+    results = {
+        scenario.name: ScenarioResult(limit_hz, scenario.note, scenario.table, draws[scenario.name])
+        for scenario, limit_hz in zip(chosen, limits_hz, strict=True)
+    }
+    return Comparison(shots, list(seeds), results)
+
+
+def _known(key: str, names: Sequence[str], valid: Collection[str]) -> list[str]:
+    names = [names] if isinstance(names, str) else list(dict.fromkeys(names))
+    for name in names:
+        if name not in valid:
+            raise InputError(f"{key}: {name!r} is unknown. {nearest(name, valid)}")
+    return names
+
+
+def _length(scenario: Scenario, shots: int | None) -> int:
+    """How many shots to play, given that a recording or a trace may end."""
+    config = load_config(scenario.table)
+    there = SimulatedQubit(config, 0).end_s * config.loop.shot_rate_hz + 1
+    there = there if scenario.recorded_hz is None else len(scenario.recorded_hz)
+    if there < (needed := shots or _MIN_SHOTS):
+        raise InputError(
+            f"shots: the recorded frequency lasts for {math.floor(there):,} shots, "
+            f"and this comparison needs {needed:,}."
+        )
+    return math.floor(min(there, shots or _SHOTS))
+
+
+def _results(jobs: list[_Job], executor: Executor | None) -> Iterator[Draw]:
+    if executor is None:
+        yield from map(_run, jobs)
+        return
+    futures = []
+    try:
+        futures += [executor.submit(_run, job) for job in jobs]
+        yield from (future.result() for future in futures)
+    except BrokenExecutor as error:
+        raise BackendError(f"A worker died, perhaps for lack of memory: {error}") from None
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _run(job: _Job) -> Draw:
+    scenario, controller, seed, shots = job
+    trial = Trial(scenario, seed, shots)
+    played, tuned = CONTENDERS[controller](trial)
+    period_s = 1 / trial.config.loop.shot_rate_hz
+    figures = measure(played, trial.larmor_hz[SETTLING_SHOTS:], trial.sensitivity_hz, period_s)
+    return Draw(seed, figures, tuned)
