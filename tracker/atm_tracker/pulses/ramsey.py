@@ -55,7 +55,7 @@ class RamseyPulse(Probe):
         _check_shots(shots)
         counts = np.asarray(ones, dtype=np.float64)
         if not ((counts >= 0) & (counts <= shots) & (counts == np.round(counts))).all():
-            raise InputError(f"ones: {ones} must be whole numbers from 0 to shots, {shots}.")
+            raise InputError(f"ones: {ones!r} must be whole numbers from 0 to shots, {shots}.")
         detuning_hz = np.linspace(-1, 1, _GRID) / (4 * self.effective_wait_s)
         posterior = _posterior(counts, shots, flip_probability(self, detuning_hz))
         mean_hz = posterior @ detuning_hz
