@@ -89,8 +89,9 @@ def spread(
             )
     unmoved, p, by_diffusion, by_jumps = posterior[0, start:], prior[0], prior[1], prior[2]
     diffusion_score, jump_score = sums[1] / sums[0], sums[2] / sums[0]
+    jump_odds = jump_rate / (1 - jump_rate)
     for cell in range(cells):
         drifted, landed = p[cell], jump_rate * landing[cell]
         p[cell] = drifted + landed
         by_diffusion[cell] += (1 - diffusion_score) * drifted - kept * unmoved[cell]
-        by_jumps[cell] += landed - (jump_rate + jump_score) * drifted
+        by_jumps[cell] += landed - (jump_odds + jump_score) * drifted

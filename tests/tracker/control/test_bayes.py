@@ -1,0 +1,178 @@
+import math
+
+import numpy as np
+import pytest
+
+from atm_sim.backend import open_backend
+from atm_tracker import InputError, Options, Tracker, load_config, track
+from atm_tracker.control import bayes_step as layout
+from atm_tracker.control import belief
+from atm_tracker.control.build import build_controller
+
+WALK = {"kind": "walk", "step": "2 kHz"}
+JUMPS = {"kind": "telegraph", "amplitude": "400 kHz", "rate": "5 /s"}
+ATM_ONLY, MIXED = {"kind": "bayes", "ramsey": False}, {"kind": "bayes"}
+
+
+def errors(controller, shots=60_000, **sim):
+    """The error and the reported sigma of each shot, once settled."""
+    run = track({"controller": controller, "sim": {"noise": [WALK]} | sim}, shots=shots, seed=5)
+    sigma_hz = None if run.sigma_hz is None else run.sigma_hz[5000:]
+    return np.abs(run.carrier_hz - run.larmor_hz)[5000:], sigma_hz
+
+
+def rms(error_hz):
+    return np.sqrt(np.mean(error_hz**2))
+
+
+def opened(controller, any_probe=True, **sim):
+    config = load_config({"controller": controller, "sim": {"noise": [WALK]} | sim})
+    backend = open_backend(config, Options(seed=5))
+    built = build_controller(config, backend.grid, any_probe=any_probe)
+    backend.load(built)
+    return backend, built, built.start(backend.grid.to_carrier(18e9))
+
+
+def learned(controller, **sim):
+    backend, built, state = opened(controller, **sim)
+    return backend.run(built, state, 100_000)[1].floats
+
+
+@pytest.mark.parametrize(("step_hz", "shots"), [(500, 400_000), (2000, 150_000)])
+def test_it_reaches_the_kalman_limit_and_its_interval_covers_the_truth(step_hz, shots):
+    error_hz, sigma_hz = errors(ATM_ONLY, shots, noise=[WALK | {"step": f"{step_hz} Hz"}])
+    drift, shot = step_hz**2, (73.0e3 / (2 * 0.93)) ** 2
+    limit_hz = math.sqrt((drift + math.sqrt(drift**2 + 4 * drift * shot)) / 2)
+    assert 0.95 < rms(error_hz) / limit_hz < 1.05
+    assert 0.92 < np.mean(error_hz < 1.96 * sigma_hz) < 0.98
+
+
+def test_it_beats_auto_on_jumps():
+    bayes, auto = (errors(kind, 200_000, noise=[WALK, JUMPS])[0] for kind in (ATM_ONLY, {}))
+    assert rms(bayes) < rms(auto)
+
+
+def test_ramsey_probes_cut_the_median_error_on_rare_jumps_at_no_cost_in_rms():
+    noise = [WALK, JUMPS | {"rate": "0.5 /s"}]
+    mixed, alone = (errors(kind, 400_000, noise=noise)[0] for kind in (MIXED, ATM_ONLY))
+    assert np.median(mixed) < 0.65 * np.median(alone)
+    assert rms(mixed) < 1.05 * rms(alone)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"t2": "20 us"},
+        {"drive_error": "6 dB"},
+        {"drive_error": "-6 dB"},
+        {"noise": [{"kind": "pink"}]},
+    ],
+    ids=str,
+)
+def test_ramsey_probes_do_no_harm_where_their_fringes_fail(fault):
+    assert rms(errors(MIXED, **fault)[0]) < 1.05 * rms(errors(ATM_ONLY, **fault)[0])
+
+
+def test_it_learns_the_diffusion_the_jump_rate_and_both_readout_errors():
+    floats = learned(ATM_ONLY, noise=[WALK, JUMPS], false_up=0.1, false_down=0.2)
+    assert math.sqrt(floats[layout.DIFFUSION]) * floats[layout.CELL_HZ] == pytest.approx(2e3, 0.3)
+    assert 2.5e-4 < floats[layout.JUMPS] / floats[layout.EXPOSURE] < 1e-3
+    assert floats[[layout.DARK, layout.BRIGHT]] == pytest.approx([0.1, 0.8], abs=0.04)
+
+
+def test_a_given_readout_error_is_kept_while_the_other_is_learned():
+    floats = learned(ATM_ONLY | {"false_up": 0.1}, false_up=0.1, false_down=0.3)
+    assert floats[layout.DARK] == 0.1
+    assert floats[layout.BRIGHT] == pytest.approx(0.7, abs=0.02)
+
+
+def test_a_given_t2_and_readout_make_the_interval_right():
+    qubit = {"t2": "30 us", "false_up": 0.15, "false_down": 0.15}
+    blind, told = (errors(ATM_ONLY | known, **qubit) for known in ({}, qubit))
+    assert np.mean(blind[0] < 1.96 * blind[1]) < 0.88
+    assert 0.92 < np.mean(told[0] < 1.96 * told[1]) < 0.98
+
+
+def test_the_filters_gradient_is_that_of_its_log_likelihood():
+    places = np.arange(-20.0, 22.0)
+    flips, landing = 1 / (1 + np.exp(places / 4)), np.full(41, 1 / 41)
+    outcomes = np.random.default_rng(0).integers(2, size=40)
+
+    def run(log_diffusion, log_rate):
+        prior, posterior, total = np.zeros((3, 41)), np.zeros((3, 123)), np.zeros(3)
+        prior[0, 20] = 1
+        for shot, outcome in enumerate(outcomes):
+            base, slope = (0.05, 0.9) if outcome else (0.95, -0.9)
+            sums = belief.weigh(prior, posterior, flips, 0.3, base, slope)
+            rates = math.exp(log_diffusion), math.exp(log_rate)
+            belief.spread(posterior, prior, sums, shot % 3 - 1, *rates, landing)
+            total += math.log(sums[0]), sums[1] / sums[0], sums[2] / sums[0]
+        return total
+
+    by_differences = [run(1e-5, -4) - run(-1e-5, -4), run(0, -4 + 1e-5) - run(0, -4 - 1e-5)]
+    assert run(0, -4)[1:] == pytest.approx(np.array(by_differences)[:, 0] / 2e-5, rel=1e-5)
+
+
+def test_the_pulse_and_its_mirror_alternate_among_ramsey_probes_no_longer_than_they():
+    backend, built, state = opened(MIXED)
+    probe = backend.run(built, state, 20_000)[0].probe
+    assert 0.4 < np.mean(probe > 1) < 0.8
+    assert np.diff(probe[probe < 2]).all()
+    assert max(each.duration_s for each in built.probes) == pytest.approx(30e-6)
+    assert {round(each.peak_hz) for each in built.probes} == {1_000_000}
+
+
+@pytest.mark.parametrize(("controller", "any_probe"), [(MIXED, False), (ATM_ONLY, True)])
+def test_ramsey_probes_need_both_the_back_end_and_the_config(controller, any_probe):
+    backend, built, state = opened(controller, any_probe)
+    assert len(built.probes) == 2
+    assert backend.run(built, state, 1000)[0].probe.max() == 1
+
+
+def test_stepping_on_the_host_gives_the_compiled_loops_shots():
+    backend, built, state = opened(MIXED)
+    block, _ = backend.run(built, state, 3000)
+    steps = built.steps(state)
+    played = [next(steps), *map(steps.send, block.outcome.tolist())][:-1]
+    assert played == list(zip(block.carrier.tolist(), block.probe.tolist(), strict=True))
+
+
+@pytest.mark.parametrize("controller", [ATM_ONLY, MIXED], ids=["atm", "mixed"])
+@pytest.mark.parametrize("amplitude", ["5 MHz", "-5 MHz"])
+def test_a_jump_out_of_range_is_flagged_and_recovered_and_nothing_else_is(controller, amplitude):
+    step = {"kind": "step", "amplitude": amplitude, "time": "3 s"}
+    sim = {"false_up": 0.05, "false_down": 0.15, "noise": [WALK, step]}
+    run = track({"controller": controller, "sim": sim}, shots=35_000, seed=3)
+    assert run.locked[1000:30_000].all()
+    assert not run.locked[30_200]
+    assert run.locked[32_000:].all()
+    assert np.abs(run.carrier_hz - run.larmor_hz)[32_000:].mean() < 20e3
+
+
+def test_it_stays_in_the_band_and_says_lost_when_the_qubit_leaves():
+    tone = {"kind": "tone", "amplitude": "1 MHz", "frequency": "0.25 Hz"}
+    loop = {"band": ["17.9995 GHz", "18.0005 GHz"]}
+    run = track({"controller": MIXED, "loop": loop, "sim": {"noise": [tone]}}, shots=10_000, seed=1)
+    assert run.carrier_hz.max() <= 18.0005e9
+    assert run.locked[2000]
+    assert not run.locked[5000:].any()
+
+
+def test_a_running_tracker_can_switch_to_it():
+    with Tracker({"sim": {"noise": [WALK]}}, seed=1) as tracker:
+        tracker.run(2000)
+        tracker.configure(kind="bayes", false_up=0.02, false_down=0.05)
+        assert tracker.run(2000).state == "locked"
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"false_up": 0.5, "false_down": 0.4}, "controller.false_down: .* 0.8 at most"),
+        ({"t2": "1 us"}, "controller.t2: 1 us .* 7.5 us"),
+        ({"ramsey": "yes"}, "controller.ramsey"),
+    ],
+)
+def test_a_model_that_cannot_track_is_refused(keys, message):
+    with pytest.raises(InputError, match=message):
+        load_config({"controller": MIXED | keys})
