@@ -97,6 +97,21 @@ class Trace(Section):
 Noise = Pink | White | Tone | Walk | Telegraph | Step | Trace
 
 
+class SensorSection(Section):
+    """The charge sensor behind an instrument's twin. It is at `low` unless the spin is read up."""
+
+    kind: Literal["blockade", "elzerman"] = "blockade"
+    low_v: Annotated[float, quantity("voltage", -1e3, 1e3)] = 0.0
+    high_v: Annotated[float, quantity("voltage", -1e3, 1e3)] = 1.0
+    noise_v: Annotated[float, quantity("voltage", 0, 1e3)] = 0.0
+    drift_v: Annotated[float, quantity("voltage", 0, 1e3)] = 0.0
+    lead_s: Delay = 0.0
+    t1_s: Duration | None = None
+    tunnel_out_s: Duration = 100e-6
+    tunnel_in_s: Duration = 300e-6
+    reset: Flag = True
+
+
 class SimSection(Section):
     larmor_hz: Frequency | None = None
     false_up: Probability = 0.02
@@ -110,8 +125,12 @@ class SimSection(Section):
     noise: Annotated[
         tuple[Annotated[Noise, Field(discriminator="kind")], ...], Field(max_length=100)
     ] = ()
+    sensor: SensorSection | None = None
 
     def problems(self, config: Config) -> Iterator[Problem]:
+        if self.sensor and self.sensor.kind == "elzerman" and not self.sensor.reset:
+            message = 'must be true for kind "elzerman", which always leaves the spin down.'
+            yield Problem(("sim.sensor.reset",), message)
         if self.t1_s and self.t2_s and self.t2_s > 2 * self.t1_s:
             message = f"{seconds(self.t2_s)} cannot exceed twice t1, {seconds(2 * self.t1_s)}."
             yield Problem(("sim.t2", "sim.t1"), message)
