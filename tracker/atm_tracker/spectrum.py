@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,16 @@ class Spectrum:
     width_hz: Floats
     averages: Floats
     """Periodogram values behind each point. Its relative error is about 1.4 / √averages."""
+
+
+class Level(NamedTuple):
+    """Welch's estimate at one rate. Bin n is at n × `width_hz`."""
+
+    psd: Floats
+    width_hz: float
+    segments: int
+    bins: range
+    """Those that no slower level resolves better, and that the filters leave alone."""
 
 
 @cache
@@ -70,7 +81,7 @@ class LogSpectrum:
 
     def result(self, points_per_decade: int = 20) -> Spectrum:
         """The spectrum so far. It is empty until 1024 samples have come without a gap."""
-        frequency, power, width, averages = self._bins(self._rate_hz / 2)
+        frequency, power, width, averages = tile(self.levels())
         band = np.floor(points_per_decade * np.log10(frequency))
         _, index = np.unique(band, return_inverse=True)
         total = np.bincount(index, width)
@@ -81,16 +92,21 @@ class LogSpectrum:
             np.asarray(np.bincount(index, averages), dtype=np.float64),
         )
 
-    def _bins(self, below_hz: float) -> Floats:
-        """Rows of frequency, PSD, width and averages, each from the finest level that has it."""
+    def levels(self, below_hz: float | None = None) -> list[Level]:
+        """The estimate at each rate that has one, slowest first."""
         if not self._segments:
-            return np.zeros((4, 0))
-        width_hz = self._rate_hz / _SEGMENT
-        first, lower = _LOWEST_BIN, np.zeros((4, 0))
-        if self._slower and self._slower._segments:
-            first = round(_PASSBAND / _DECIMATION * _SEGMENT)
-            lower = self._slower._bins((first - 0.5) * width_hz)
-        bins = np.arange(first, int(np.ceil(below_hz / width_hz)))
-        ones = np.ones(len(bins))
-        rows = [bins * width_hz, self._power[bins] / self._segments, width_hz * ones]
-        return np.hstack([lower, np.array([*rows, self._segments * ones])])
+            return []
+        width_hz, first = self._rate_hz / _SEGMENT, round(_PASSBAND / _DECIMATION * _SEGMENT)
+        slower = self._slower.levels((first - 0.5) * width_hz) if self._slower else []
+        end = _SEGMENT // 2 if below_hz is None else int(np.ceil(below_hz / width_hz))
+        bins = range(first if slower else _LOWEST_BIN, end)
+        return [*slower, Level(self._power / self._segments, width_hz, self._segments, bins)]
+
+
+def tile(levels: list[Level]) -> Floats:
+    """Rows of frequency, PSD, width and averages, with a column for each bin of each level."""
+    columns = [np.zeros((4, 0))]
+    for psd, width_hz, segments, bins in levels:
+        at, ones = np.asarray(bins), np.ones(len(bins))
+        columns.append(np.array([at * width_hz, psd[at], width_hz * ones, segments * ones]))
+    return np.hstack(columns)

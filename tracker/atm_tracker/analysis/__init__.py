@@ -1,0 +1,8 @@
+"""Turn a run into a noise report, or into a file for other programs."""
+
+from atm_tracker.analysis.build import analyze
+from atm_tracker.analysis.export import export_run
+from atm_tracker.analysis.report import write_report
+from atm_tracker.analysis.results import Analysis
+
+__all__ = ["Analysis", "analyze", "export_run", "write_report"]

@@ -1,0 +1,81 @@
+"""An analysis in words, for the terminal and for the page."""
+
+import math
+
+from atm_tracker.analysis.results import Analysis, Dephasing, Estimate
+from atm_tracker.units import UNITS, format_quantity, hz, seconds
+
+_SOURCES = {
+    "data": "from the data",
+    "calibration": "from the calibration",
+    "pulse": "assumed from the pulse",
+}
+_LISTED_TONES = 8
+
+
+def with_error(estimate: Estimate, kind: str | None = None) -> str:
+    """The value and its error, both rounded to the error's second digit."""
+    unit = format_quantity(estimate.value, kind, 3).split()[1] if kind else ""
+    size = float(UNITS[kind][unit]) if kind else 1.0
+    value, error = estimate.value / size, estimate.error / size
+    decimals = max(1 - math.floor(math.log10(error)), 0) if error else 3
+    return f"{value:.{decimals}f} +- {error:.{decimals}f} {unit}".strip()
+
+
+def rows(analysis: Analysis) -> list[tuple[str, str]]:
+    """Labels and values. Plain ASCII, which every console can show."""
+    found = analysis.summary.rows()
+    if loop := analysis.loop:
+        source = _SOURCES[loop.sensitivity_source]
+        floor = Estimate(
+            loop.floor_psd.value**0.5, loop.floor_psd.error / 2 / loop.floor_psd.value**0.5
+        )
+        ideal = hz(loop.ideal_floor_psd**0.5, 3)
+        bandwidth = hz(loop.bandwidth_hz, 2) if loop.bandwidth_hz else "not defined"
+        found += [
+            ("effective S", f"{with_error(loop.sensitivity_hz, 'frequency')}, {source}"),
+            ("bandwidth", f"{bandwidth}, at a mean step of {hz(loop.mean_step_hz, 3)}"),
+            ("floor", f"{with_error(floor, 'frequency')}/rtHz (ideal: {ideal}/rtHz)"),
+            ("power law", _power_law(analysis)),
+            *_tones(analysis),
+        ]
+    if analysis.lock_intervals_s:
+        largest = max((abs(jump.size_hz.value) for jump in analysis.jumps), default=0)
+        count = f"{len(analysis.jumps):,}, of up to {hz(largest, 3)}"
+        found.append(("jumps", count if largest else "none found"))
+    if analysis.without_tracking and analysis.with_tracking:
+        found.append(("T2* untracked", _dephasing(analysis.without_tracking)))
+        found.append(("T2* tracked", _dephasing(analysis.with_tracking)))
+    return found + [("note", note) for note in analysis.notes]
+
+
+def _power_law(analysis: Analysis) -> str:
+    if not (law := analysis.power_law):
+        return "none found"
+    return (
+        f"{with_error(law.asd_hz_per_rthz, 'frequency')}/rtHz at 1 Hz, exponent "
+        f"{with_error(law.exponent)}, seen from {hz(law.low_hz, 2)} to {hz(law.high_hz, 2)}"
+    )
+
+
+def _tones(analysis: Analysis) -> list[tuple[str, str]]:
+    strongest = sorted(analysis.tones, key=lambda tone: -tone.amplitude_hz.value)[:_LISTED_TONES]
+    listed = [
+        (
+            "tone",
+            f"{with_error(tone.amplitude_hz, 'frequency')} at "
+            f"{with_error(tone.frequency_hz, 'frequency')} "
+            f"({hz(tone.carrier_amplitude_hz, 3)} in the carrier)",
+        )
+        for tone in analysis.tones
+        if tone in strongest
+    ]
+    if weaker := len(analysis.tones) - len(listed):
+        listed.append(("tones", f"{weaker} weaker ones are in the JSON"))
+    return listed or [("tones", "none found")]
+
+
+def _dephasing(dephasing: Dephasing) -> str:
+    if not (dephasing.t2_star_s and dephasing.rms_hz):
+        return f"at least {seconds(dephasing.t2_star_at_least_s, 2)}"
+    return f"{with_error(dephasing.t2_star_s, 'time')} ({hz(dephasing.rms_hz.value, 3)} rms)"
