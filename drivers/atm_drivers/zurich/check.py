@@ -48,7 +48,8 @@ class Check:
         invert: bool,
     ) -> None:
         self._plan, self._controller, self._invert = plan, controller, invert
-        self._sequencer = Sequencer(code, lengths, self._answer)
+        self._sequencer = Sequencer(code)
+        self._lengths = lengths
         self._chance, self._numbers, self._up = random.Random(0), count(), 0
         self._habit: tuple[float, float] = _HABITS[0]
         self.findings = Findings()
@@ -101,7 +102,7 @@ class Check:
         self._steps, self._outcomes = controller.steps(state.copy()), list[int]()
         self._expected = next(self._steps)
         try:
-            return self._sequencer.run(request)
+            return self._sequencer.run(request, self._lengths, self._answer)
         except SequencerFault as fault:
             raise Mismatch(str(fault)) from None
 

@@ -83,8 +83,8 @@ def decode(listing: str) -> list[Instruction]:
         labels |= {name.strip(): len(lines) for name in names}
         if words := text.replace(",", " ").split():
             lines.append(words)
-    if not lines:
-        raise UnknownInstruction("the compiler gave no listing")
+    if lines[-1:] != [["end"]] or len(lines) in labels.values():
+        raise UnknownInstruction("the listing is missing, or does not close with `end`")
     return [_instruction(words, labels) for words in lines]
 
 
@@ -97,9 +97,10 @@ def _instruction(words: list[str], labels: dict[str, int]) -> Instruction:
         values = [labels[w] if w in labels else int(w.removeprefix("R")) for w in operands]
     except (KeyError, ValueError):
         raise unknown from None
-    first, second, third = (
-        [0] * (name == "jmp") + values + [0] * (3 - len(values) - (name == "jmp"))
-    )
+    if any(not 0 <= value < 16 for kind, value in zip(shape, values, strict=True) if kind == "r"):
+        raise unknown
+    # A jump is a branch on R0, which is always zero.
+    first, second, third, *_ = [0] * (name == "jmp") + values + [0] * 3
     if operation in _REACHED and second not in _REACHED[operation]:
         raise unknown
     return operation, first, second, signed(third << 12) if name == "addiu" else third

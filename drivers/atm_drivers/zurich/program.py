@@ -154,7 +154,7 @@ class Program:
         if self.busy_s(findings) > plan.rest_samples / plan.clock_hz:
             raise plan.too_fast(self.busy_s(findings))
         period, *others = findings.periods
-        if others or abs(period - plan.period_samples) > GRANULE:
+        if others or abs(period - plan.period_samples) > 4 * GRANULE:
             raise InputError(
                 f"zurich: the compiled program's shot period is {sorted(findings.periods)} "
                 f"samples, not {plan.period_samples}, so it is not uploaded."

@@ -49,9 +49,9 @@ class Writer:
             f"if ((atm_job & {31 * one}) == 0) {{",
             *indented(store),
             "}",
-            *self._read(),
-            "atm_outcomes = (atm_outcomes << 1) | atm_outcome;",
-            f"{UP} = {UP} == atm_outcome;",
+            "atm_outcomes = atm_outcomes << 1;",
+            *self._read("atm_outcomes +="),
+            f"{UP} = {UP} == (atm_outcomes & 1);",
             "if ((atm_job & ATM_DWELL) == 0) {",
             *indented(self._update()),
             "}",
@@ -85,7 +85,7 @@ class Writer:
         shot = [
             f"var {UP} = (atm_phase & {self._controller.mask}) != 0;  // the probe",
             self._play(),
-            *self._read(),
+            *self._read("var atm_outcome ="),
             f"{UP} = {UP} == atm_outcome;",
             *self._update(),
             "atm_phase = (atm_phase + 1) & 3;",
@@ -162,7 +162,7 @@ class Writer:
         entry = UP if shifts == 1 else f"{UP} * {shifts} + ({CARRIER} & {shifts - 1})"
         return f"executeTableEntry({entry});"
 
-    def _read(self) -> list[str]:
+    def _read(self, assignment: str) -> list[str]:
         qa = self._plan.zurich.readout == "qa"
         level = "(getFeedback(QA_DATA_RAW) & 1)" if qa else "getDigTrigger(2)"
         return [
@@ -174,7 +174,7 @@ class Writer:
             f"playZero({SHORTEST});",
             "waitWave();",
             "playZero(ATM_REST);",
-            f"var atm_outcome = {'1 - ' * self._invert}{level};",
+            f"{assignment} {'1 - ' * self._invert}{level};",
             "setTrigger(0);",
         ]
 

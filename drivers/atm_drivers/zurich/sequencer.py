@@ -7,11 +7,15 @@ Times count samples of the instrument's clock from the start of the program.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from atm_drivers.zurich import listing as op
 from atm_drivers.zurich.listing import Address, Instruction, signed
 from atm_drivers.zurich.plan import CYCLE, WORD_STEPS
+from atm_tracker.arrays import Ints
+from atm_tracker.jit import kernel
 
-_MAX_JUMPS = 20_000  # from one pulse to the next
+_MAX_INSTRUCTIONS = 100_000  # from one pulse to the next
 _MAX_PULSES = 10_000
 
 
@@ -39,53 +43,54 @@ class Pulse:
 
 
 class Sequencer:
-    """`lengths` has the samples of each table entry. `answer` gives the outcome of a pulse."""
+    """After `run`, `pulses` and `duration` tell what was played."""
 
-    def __init__(
-        self, code: list[Instruction], lengths: Mapping[int, int], answer: Callable[[Pulse], int]
-    ) -> None:
-        self._code, self._lengths, self._answer = code, lengths, answer
+    def __init__(self, code: list[Instruction]) -> None:
+        self._code, self._array = code, np.array(code, dtype=np.int64)
         self.pulses: list[Pulse] = []
         self.duration = 0
 
-    def run(self, user_registers: Sequence[int]) -> list[int]:
-        """Run the program to its end, and return the user registers."""
-        self._memory = dict.fromkeys(Address, 0) | dict(enumerate(map(signed, user_registers)))
+    def run(
+        self,
+        user_registers: Sequence[int],
+        lengths: Mapping[int, int],
+        answer: Callable[[Pulse], int],
+    ) -> list[int]:
+        """Run the program to its end, and return the user registers.
+
+        `lengths` has the samples of each table entry, and `answer` gives a pulse's outcome.
+        """
+        self._lengths, self._answer = lengths, answer
+        self._memory = dict.fromkeys(map(int, Address), 0)
+        self._memory.update(enumerate(map(signed, user_registers)))
         self._oscillator, self._played, self._marker = 0.0, 0, 0
         self.pulses = []
         # Nothing is known of a register that the program has not written.
-        code, r = self._code, [0, *[0x5A5A_5A5A] * 15]
-        counter = jumps = waited = 0
-        now = -CYCLE
+        registers = np.array([0, *[0x5A5A_5A5A] * 15], dtype=np.int64)
+        counter = executed = waited = last_pulse = 0
         while True:
-            kind, a, b, c = code[counter]
-            counter += 1
-            now += CYCLE
-            if kind == op.ADDI:
-                r[a] = signed(r[b] + c) if b and c else r[b] + c
-            elif kind < op.BRZ:
-                r[a] = _compute(kind, r[a], r[b], c)
-            elif kind <= op.BRGZ:
-                if r[a] == 0 if kind == op.BRZ else r[a] != 0 if kind == op.BRNZ else r[a] > 0:
-                    counter, jumps = b, jumps + 1
-                    if jumps > _MAX_JUMPS:
-                        raise SequencerFault("the program loops without playing a pulse")
-            elif kind == op.ST:
-                wait = self._store(b, r[a], now)
-                now, waited = now + wait, waited + wait
-            elif kind == op.LD:
-                r[a] = self._memory[b] if b < 16 else self._read(b, now)
+            counter, executed = _compute(self._array, registers, counter, executed)
+            if executed - last_pulse > _MAX_INSTRUCTIONS:
+                raise SequencerFault("the program loops without playing a pulse")
+            kind, a, b, c = self._code[counter]
+            now = executed * CYCLE + waited
+            if kind == op.ST:
+                waited += self._store(b, registers.item(a), now)
             elif kind == op.WVFS:
-                self._played = max(self._played, now) + r[b] + c
-            elif kind == op.WVFET:
-                jumps = 0
-                self._play(r[a], now, (now - waited) // CYCLE)
+                self._played = max(self._played, now) + registers.item(b) + c
             elif kind == op.WWVF:
-                wait = max(self._played - CYCLE - now, 0)
-                now, waited = now + wait, waited + wait
+                waited += max(self._played - CYCLE - now, 0)
+            elif kind == op.LD:
+                registers[a] = self._memory[b] if b < 16 else self._read(b, now)
+            elif kind == op.WVFET:
+                last_pulse = executed
+                self._play(registers.item(a), now, executed)
+            elif kind == op.SSR:
+                raise SequencerFault("a negative number is shifted right")
             elif kind == op.END:
                 self.duration = now
                 return [self._memory[index] % 2**32 for index in range(len(user_registers))]
+            counter, executed = counter + 1, executed + 1
 
     def _play(self, entry: int, now: int, executed: int) -> None:
         if entry not in self._lengths:
@@ -132,23 +137,35 @@ class Sequencer:
         return start + self._memory[Address.SWEEP_INDEX] * step
 
 
-def _compute(kind: int, target: int, source: int, number: int) -> int:
-    if kind == op.ANDI:
-        return source & number
-    if kind == op.SUBR:
-        return signed(target - source)
-    if kind == op.ADDR:
-        return signed(target + source)
-    if kind == op.XNORI:
-        return ~(source ^ number)
-    if kind == op.ANDR:
-        return target & source
-    if kind == op.ORR:
-        return target | source
-    if kind == op.ORI:
-        return source | number
-    if kind == op.SSL:
-        return signed(target << 1)
-    if target < 0:
-        raise SequencerFault("a negative number is shifted right")
-    return target >> 1
+@kernel
+def _compute(code: Ints, r: Ints, counter: int, executed: int) -> tuple[int, int]:
+    """Run the arithmetic and the jumps, up to the next instruction that is neither."""
+    for _ in range(_MAX_INSTRUCTIONS + 1):
+        kind, a, b, c = code[counter, 0], code[counter, 1], code[counter, 2], code[counter, 3]
+        if kind > op.BRGZ or (kind == op.SSR and r[a] < 0):
+            break
+        counter, executed = counter + 1, executed + 1
+        if kind >= op.BRZ:
+            if r[a] == 0 if kind == op.BRZ else r[a] != 0 if kind == op.BRNZ else r[a] > 0:
+                counter = b
+            continue
+        if kind == op.ADDI:
+            result = r[b] + c
+        elif kind == op.ADDR:
+            result = r[a] + r[b]
+        elif kind == op.SUBR:
+            result = r[a] - r[b]
+        elif kind == op.ANDI:
+            result = r[b] & c
+        elif kind == op.ANDR:
+            result = r[a] & r[b]
+        elif kind == op.ORI:
+            result = r[b] | c
+        elif kind == op.ORR:
+            result = r[a] | r[b]
+        elif kind == op.XNORI:
+            result = ~(r[b] ^ c)
+        else:
+            result = r[a] << 1 if kind == op.SSL else r[a] >> 1
+        r[a] = np.int32(result)
+    return counter, executed

@@ -1,0 +1,122 @@
+"""The twin's sequencer, wired to the simulated qubit. It knows only what was uploaded and set."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from atm_drivers.twins.zurich.signal_path import SignalPath, as_probe
+from atm_drivers.zurich.config import ZurichSection
+from atm_drivers.zurich.listing import Address, UnknownInstruction, decode, section
+from atm_drivers.zurich.sequencer import Pulse, Sequencer
+from atm_drivers.zurich.settings import QA, awg_path
+from atm_sim.qubit import SimulatedQubit
+from atm_tracker.arrays import Complexes
+from atm_tracker.backend import Options
+from atm_tracker.config import Config
+from atm_tracker.errors import InputError
+from atm_tracker.pulses.sampled import SampledPulse
+
+_LOGGER = f"{QA}/readout/result"
+
+
+@dataclass(frozen=True)
+class Result:
+    """The nodes that a run of the program has changed, once it is over."""
+
+    end_s: float
+    nodes: dict[str, Any]
+
+
+class Bench:
+    """The cables are those of the wiring diagram, to the sockets that `[zurich]` names."""
+
+    def __init__(self, config: Config, options: Options, values: dict[str, Any]) -> None:
+        self._zurich, self._values = config.section(ZurichSection), values
+        self._awg, self._rabi_hz = awg_path(self._zurich), config.pulse.probe().peak_hz
+        self.qubit = SimulatedQubit(config, options.seed, options.duration_s)
+        self.larmor_hz: list[float] = []
+        """At each pulse of the last run."""
+        self._shapes: list[SampledPulse] = []
+        self._probes: dict[tuple[int, SignalPath], tuple[SampledPulse, float]] = {}
+        self.load_program(b"")
+
+    def load_program(self, elf: bytes) -> None:
+        self._elf = elf
+        self._sequencer: Sequencer | None = None
+        self._waves: dict[int, Complexes] = {}
+        self._table: dict[int, tuple[int, int]] = {}
+
+    def load_wave(self, index: int, raw: Any) -> None:
+        """`raw` has I and Q in turn, as 16-bit words."""
+        declared = json.loads(section(self._elf, ".waveforms"))["waveforms"]
+        if index >= len(declared) or 2 * int(declared[index]["length"]) != len(raw):
+            raise RuntimeError(f"Waveform {index} does not match the program's placeholder.")
+        levels = np.asarray(raw, dtype=np.uint16).view(np.int16) / 32767
+        self._waves[index] = levels[0::2] + 1j * levels[1::2]
+        self._probes.clear()
+
+    def load_table(self, text: str) -> None:
+        entries = {entry["index"]: entry["waveform"] for entry in json.loads(text)["table"]}
+        self._table = {n: (w["index"], w.get("samplingRateDivider", 0)) for n, w in entries.items()}
+        self._probes.clear()
+
+    def play(self, start_s: float) -> Result:
+        """Run the uploaded program from `start_s` to its end."""
+        try:
+            sequencer = self._sequencer or Sequencer(decode(section(self._elf, ".asm").decode()))
+        except UnknownInstruction as reason:
+            raise InputError(f"--dry-run: the twin cannot run the program: {reason}.") from None
+        path, heard = SignalPath.read(self._zurich, self._values), self._heard()
+        marker, bits = self._marker_is_routed(), list[int]()
+        self._sequencer, self.larmor_hz = sequencer, []
+
+        def answer(pulse: Pulse) -> int:
+            probe, shift_hz = self._probe(pulse.entry, path)
+            carrier_hz = path.carrier_hz(pulse.oscillator) + shift_hz
+            # Between its ticks the noise is interpolated, and so is weaker than it should be.
+            tick = round((start_s + pulse.start / path.clock_hz) / self.qubit.tick_s)
+            bit = self.qubit.shoot(probe, carrier_hz, tick * self.qubit.tick_s)
+            self.larmor_hz.append(self.qubit.last_larmor_hz)
+            if not marker or pulse.marked is None:
+                return 0  # Nothing started the readout.
+            bits.append(bit)
+            return bit if pulse.source == heard else 0
+
+        lengths = {n: len(self._waves[wave]) << rate for n, (wave, rate) in self._table.items()}
+        registers = [f"{self._awg}/userregs/{n}" for n in range(16)]
+        reply = sequencer.run([self._values[name] for name in registers], lengths, answer)
+        nodes: dict[str, Any] = dict(zip(registers, reply, strict=True))
+        logs = heard == Address.QA_RESULT and self._values[f"{_LOGGER}/enable"]
+        if logs and len(bits) >= (length := self._values[f"{_LOGGER}/length"]):
+            nodes |= {f"{_LOGGER}/enable": 0, f"{_LOGGER}/data/0/wave": np.array(bits[:length])}
+        return Result(
+            start_s + sequencer.duration / path.clock_hz, nodes | {f"{self._awg}/enable": 0}
+        )
+
+    def _probe(self, entry: int, path: SignalPath) -> tuple[SampledPulse, float]:
+        if (entry, path) not in self._probes:
+            wave, divider = self._table[entry]
+            samples = path.envelope(self._waves[wave]) * self._rabi_hz
+            probe, shift_hz = as_probe(samples, path.clock_hz / 2**divider, self._shapes)
+            # The simulated wiring mirrors a whole waveform, with the shift that is in it.
+            swapped = self.qubit.sim.swapped_sideband
+            self._probes[entry, path] = probe, -shift_hz if swapped else shift_hz
+        return self._probes[entry, path]
+
+    def _marker_is_routed(self) -> bool:
+        channel = self._zurich.channel
+        hdawg, shf = f"triggers/out/{2 * channel}/source", f"sgchannels/{channel}/marker/source"
+        return bool(self._values[hdawg if self._zurich.hdawg else shf] == 0)
+
+    def _heard(self) -> Address | None:
+        """The address at which the settings let the sequencer see the outcome."""
+        zurich, values = self._zurich, self._values
+        if zurich.readout == "qa":
+            wanted = {"mode": 1, "generator/enable": 1, "generator/auxtriggers/0/channel": 0}
+            armed = all(values[f"{QA}/{path}"] == value for path, value in wanted.items())
+            starts = "startQA" in values[f"{QA}/generator/sequencer/program"]
+            return Address.QA_RESULT if armed and starts else None
+        trigger = [values[f"{self._awg}/auxtriggers/1/{leaf}"] for leaf in ("channel", "slope")]
+        return Address.TRIGGER if trigger == [zurich.outcome_input, 0] else None

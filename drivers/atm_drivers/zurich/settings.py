@@ -1,0 +1,109 @@
+"""The nodes that the driver sets. All belong to its own channel, or to the outcome's input."""
+
+import math
+
+from atm_drivers.zurich.config import ZurichSection
+from atm_drivers.zurich.plan import Plan
+
+Settings = dict[str, float]
+QA = "qachannels/0"
+LOWEST_RF_HZ = 1e9  # a centre below this takes the low-frequency path
+
+
+def awg_path(zurich: ZurichSection) -> str:
+    return f"awgs/{zurich.channel}" if zurich.hdawg else f"sgchannels/{zurich.channel}/awg"
+
+
+def output_switches(zurich: ZurichSection) -> list[str]:
+    if zurich.hdawg:
+        return [f"sigouts/{2 * zurich.channel + n}/on" for n in (0, 1)]
+    return [f"sgchannels/{zurich.channel}/output/on"]
+
+
+def shared_settings(plan: Plan) -> Settings:
+    """What the driver needs of the whole instrument. It checks these, and never sets them."""
+    if not plan.zurich.hdawg:
+        return {}
+    return {
+        "system/clocks/sampleclock/freq": plan.clock_hz,
+        "system/awg/channelgrouping": 0,
+        "system/awg/oscillatorcontrol": 1,
+    }
+
+
+def channel_settings(plan: Plan, options: list[str]) -> Settings:
+    """In the order in which they are set. The outputs come on last."""
+    zurich, awg = plan.zurich, awg_path(plan.zurich)
+    settings: Settings = {f"{awg}/single": 1, f"{awg}/time": 0}
+    settings |= {f"{awg}/outputs/{n}/hold": 0 for n in (0, 1)}
+    settings |= _hdawg(zurich, "MF" in options) if zurich.hdawg else _shf(plan)
+    return settings | _readout(zurich) | dict.fromkeys(output_switches(zurich), 1)
+
+
+def mixer_correction(zurich: ZurichSection) -> list[list[float]]:
+    """The matrix on (I, Q) for a mixer that makes I + i gain exp(i phase) Q. It peaks at 1."""
+    phase = math.radians(zurich.iq_phase_deg)
+    matrix = [[1.0, math.tan(phase)], [0.0, 1 / (zurich.iq_gain * math.cos(phase))]]
+    peak = max(math.hypot(*row) for row in matrix)
+    return [[entry / peak for entry in row] for row in matrix]
+
+
+def _shf(plan: Plan) -> Settings:
+    zurich, rf = plan.zurich, plan.center_hz >= LOWEST_RF_HZ
+    own: Settings = {
+        "output/rflfpath": int(rf),
+        "output/range": zurich.range_dbm,
+        "marker/source": 0,
+        "sines/0/oscselect": 0,
+        "sines/0/harmonic": 1,
+        "sines/0/i/enable": 0,
+        "sines/0/q/enable": 0,
+        "awg/modulation/enable": 1,
+        "awg/outputamplitude": 1,
+        # With these gains, a positive frequency lies above the centre.
+        "awg/outputs/0/gains/0": 1,
+        "awg/outputs/0/gains/1": -1,
+        "awg/outputs/1/gains/0": 1,
+        "awg/outputs/1/gains/1": 1,
+    } | ({} if rf else {"digitalmixer/centerfreq": plan.center_hz})
+    return {f"sgchannels/{zurich.channel}/{path}": value for path, value in own.items()}
+
+
+def _hdawg(zurich: ZurichSection, multi_frequency: bool) -> Settings:
+    core, matrix = zurich.channel, mixer_correction(zurich)
+    settings: Settings = {f"triggers/out/{2 * core}/source": 0}
+    for n in (0, 1):
+        sine, output = f"sines/{2 * core + n}", f"awgs/{core}/outputs/{n}"
+        settings |= {
+            f"sigouts/{2 * core + n}/direct": 0,
+            f"sigouts/{2 * core + n}/range": zurich.range_v,
+            # The program's oscillator 0 is the first of its core.
+            f"{sine}/oscselect": core * (4 if multi_frequency else 1),
+            f"{sine}/harmonic": 1,
+            f"{sine}/phaseshift": 0 if n else 90,
+            f"{sine}/enables/0": 0,
+            f"{sine}/enables/1": 0,
+            f"{output}/modulation/mode": 6,
+            f"{output}/gains/0": matrix[0][n],
+            f"{output}/gains/1": matrix[1][n],
+        }
+    return settings
+
+
+def _readout(zurich: ZurichSection) -> Settings:
+    settings: Settings
+    if zurich.readout == "qa":
+        socket = f"{QA}/triggers/0"
+        settings = {
+            f"{QA}/mode": 1,
+            f"{QA}/generator/single": 1,
+            f"{QA}/generator/auxtriggers/0/channel": 0,
+            f"{QA}/readout/result/source": 3,
+            f"{QA}/readout/result/averages": 1,
+        }
+    else:
+        index, trigger = zurich.outcome_input, f"{awg_path(zurich)}/auxtriggers/1"
+        socket = f"triggers/in/{index}" if zurich.hdawg else f"sgchannels/{index}/trigger"
+        settings = {f"{trigger}/channel": index, f"{trigger}/slope": 0}
+    settings[f"{socket}/imp50"] = int(zurich.trigger_50_ohm)
+    return settings | {f"{socket}/level": zurich.trigger_level_v}
