@@ -86,7 +86,7 @@ class Trace(Section):
     column: Column | None = None
     period_s: Duration | None = None
     time_column: Column | None = None
-    time_unit_s: Duration = 1.0
+    time_unit_s: Duration | None = None
     max_gap_s: Duration | None = None
     scale_hz: Offset = 1.0
     subtract: Literal["none", "first", "mean"] = "none"

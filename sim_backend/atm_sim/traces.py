@@ -16,6 +16,7 @@ MAX_NPY_BYTES = 400_000_000
 # What loggers write in place of a value. SCPI instruments use 9.9e37 and 9.91e37.
 _CODES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 88888, 99999, 99999.9, 99999.99, 999999)
 _CLOCK = re.compile(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
+_NOT_SECONDS = re.compile(r"(?<![a-z])([mnuµμ]s(ec)?|min(utes)?|h|hours|days)(?![a-z])", re.I)
 _Where = Callable[[int], str]
 
 
@@ -76,7 +77,7 @@ def _read_npy(trace: Trace) -> tuple[Floats, Floats | None, _Where]:
     chosen = (
         pick(trace.column, "column") if trace.column else _only_other(trace, len(columns), timed)
     )
-    stamps_s = None if timed is None else numbers(timed) * trace.time_unit_s
+    stamps_s = None if timed is None else numbers(timed) * (trace.time_unit_s or 1)
     return numbers(chosen), stamps_s, lambda row: f"{trace.file}: row {row + 1}"
 
 
@@ -84,16 +85,23 @@ def _read_text(trace: Trace) -> tuple[Floats, Floats | None, _Where]:
     table = read_table(trace.file, trace.decimal)
     where = table.where
     timed = None if trace.time_column is None else table.column(trace.time_column, "time_column")
-    width = len(table.rows[0])
+    width = table.width
     chosen = (
         table.column(trace.column, "column") if trace.column else _only_other(trace, width, timed)
     )
     values = table.numbers(chosen)
     if timed is None:
         return values, None, where
-    if re.search(r":|\d-\d\d-", table.rows[0][timed]):
+    if re.search(r":|\d-\d\d-", table.cells(timed)[-1]):
         return values, _stamps(table.cells(timed), where), where
-    return values, table.numbers(timed) * trace.time_unit_s, where
+    times, label = table.numbers(timed), " ".join(names[timed] for names in table.headings)
+    # A spreadsheet counts days from 1900, which puts these decades at 30,000 to 60,000.
+    if not trace.time_unit_s and (_NOT_SECONDS.search(label) or 3e4 < times[0] < 6e4):
+        raise InputError(
+            f"time_unit: the times in {trace.file} ({label[:40]!r}, from {times[0]:g}) may not be "
+            'seconds. Give their unit, such as "1 s", "1 ms" or "1 d".'
+        )
+    return values, times * (trace.time_unit_s or 1), where
 
 
 def _stamps(cells: list[str], where: _Where) -> Floats:
@@ -104,7 +112,7 @@ def _stamps(cells: list[str], where: _Where) -> Floats:
             stamps_s[row] = 3600 * hours + 60 * minutes + rest
             continue
         try:
-            moment = datetime.fromisoformat(cell)
+            moment = datetime.fromisoformat(_year_first(cell))
         except ValueError:
             raise InputError(
                 f"{where(row)}: {cell[:40]!r} is not a time. Allowed: a number, 13:45:00.5, or "
@@ -114,6 +122,12 @@ def _stamps(cells: list[str], where: _Where) -> Floats:
         first = first or moment
         stamps_s[row] = (moment - first).total_seconds()
     return stamps_s
+
+
+def _year_first(stamp: str) -> str:
+    """2024/01/31 and 31.01.2024 as 2024-01-31. 01/02/2024 can be two dates, and stays refused."""
+    stamp = re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", stamp)
+    return re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", stamp)
 
 
 def _check_values(trace: Trace, values: Floats, where: _Where) -> None:

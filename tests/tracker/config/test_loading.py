@@ -74,9 +74,10 @@ def test_a_file_from_windows_loads(tmp_path, encoding):
         (b'[stream]\nkeys = "C:\\Users\\x"', "single quotes"),
         (b"#" * 1_000_001, "larger than the limit"),
         (b"PK\x03\x04\x00\x00\x00\x81" + b"x" * 50, "not a text file"),
+        ('[qubit]\nname = "кубит"'.encode("cp1251"), "unknown encoding"),
         (b"a = " + b"[" * 5000, "not valid TOML"),
     ],
-    ids=["quotes", "backslash", "size", "binary", "depth"],
+    ids=["quotes", "backslash", "size", "binary", "code page", "depth"],
 )
 def test_a_file_that_cannot_be_parsed_names_the_cause(tmp_path, content, text):
     (tmp_path / "lab.toml").write_bytes(content)

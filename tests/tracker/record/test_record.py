@@ -137,12 +137,7 @@ def test_a_full_disk_is_reported_and_tracking_goes_on_and_the_gap_is_recorded(
     full = threading.Event()
 
     class Filling(files.FileIO):
-        @cache
-def some_info():
-    return track({}, shots=1).info
-
-
-def write(self, data):
+        def write(self, data):
             if not full.is_set():
                 return super().write(data)
             super().write(data[:3])

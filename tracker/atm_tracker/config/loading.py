@@ -22,7 +22,7 @@ from atm_tracker.config.sections import (
 )
 from atm_tracker.errors import InputError, nearest
 from atm_tracker.plugins import plugins
-from atm_tracker.text_files import read_text
+from atm_tracker.text_files import UNREADABLE, read_text
 
 DEMO = Path(__file__).parents[1] / "demo.toml"
 MAX_BYTES = 1_000_000
@@ -107,12 +107,15 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return tomllib.loads(text)
+        table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         hint = 'A quantity goes in straight quotes, as in rise = "5 us", and a number has a point.'
         if "\\" in text:
             hint += " A Windows path goes in single quotes, as in 'C:\\data\\drift.csv'."
         raise InputError(f"{path}: not valid TOML: {error}. {hint}") from None
+    if UNREADABLE in repr(table):
+        raise InputError(f"{path}: a name in it is in an unknown encoding. Save the file as UTF-8.")
+    return table
 
 
 def _overridden(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,0 +1,61 @@
+"""A simulated, recorded shot of the demo against a bare lookup loop, and memory against length."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import numba
+import numpy as np
+from timing import best_s
+
+from atm_tracker import AtmPulse, Tracker
+from atm_tracker.pulses.response import tabulate
+
+SHOTS = 10_000_000
+
+
+@numba.njit
+def bare(table, first_hz, pitch_hz, rng, shots):
+    """One probe, a fixed gain, no noise, no readout error, no lock test and no record."""
+    detuning_hz = 0.0
+    for _ in range(shots):
+        position = (detuning_hz - first_hz) / pitch_hz
+        cell = int(position)
+        flip = table[cell] + (position - cell) * (table[cell + 1] - table[cell])
+        detuning_hz += 9e3 if rng.random() < flip else -9e3
+    return detuning_hz
+
+
+def recorded():
+    with tempfile.TemporaryDirectory() as folder, Tracker(out=folder, seed=1) as tracker:
+        tracker.run(SHOTS)
+
+
+def peak_megabytes(shots):
+    """Of the whole `run` command, with its summary and plot. It needs wait4, so not Windows."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [
+            sys.executable,
+            "-m",
+            "atm_tracker",
+            "run",
+            f"--shots={shots}",
+            f"--out={folder}",
+        ]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+            _, code, usage = os.wait4(process.pid, 0)
+    assert code == 0
+    return usage.ru_maxrss / 1e3
+
+
+if __name__ == "__main__":
+    if hasattr(os, "wait4"):
+        _, short, long = (peak_megabytes(shots) for shots in (1000, 10**7, 10**8))
+        print(f"peak memory: {short:.0f} MB at 1e7 shots, {long:.0f} MB at 1e8")
+        print(f"  ratio {long / short:.3f} (target: at most 1.10)")
+    table, rng = tabulate(AtmPulse()), np.random.default_rng(0)
+    bare_s = best_s(lambda: bare(table.probability, table.first_hz, table.pitch_hz, rng, SHOTS))
+    ours_s = best_s(recorded)
+    print(f"a shot: bare loop {bare_s / SHOTS * 1e9:.1f} ns, demo {ours_s / SHOTS * 1e9:.1f} ns")
+    print(f"  ratio {ours_s / bare_s:.1f} (target: at most 8)")
