@@ -55,6 +55,12 @@ def test_asking_for_less_range_costs_no_sharpness(sharpest):
     assert narrow.figures.sensitivity_hz < 1.05 * sharpest.figures.sensitivity_hz
 
 
+def test_a_lax_sensitivity_still_gives_an_edge_that_is_centred_for_the_lock_test():
+    pulse = design_pulse(sensitivity_hz=1e9).pulse
+    assert pulse.duration_s < 5e-6
+    assert flip_probability(pulse, 0) == pytest.approx(0.5, abs=0.11)
+
+
 def test_a_tight_ripple_tolerance_is_met():
     pulse = design_pulse(ripple_tolerance=0.002).pulse
     assert measure_edge(pulse, ripple_tolerance=0.002).range_hz >= 760e3

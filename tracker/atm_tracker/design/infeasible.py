@@ -1,13 +1,14 @@
 """Why a request cannot be met, and the nearest requests that can."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from atm_tracker.design import rules
 from atm_tracker.design.refine import DURATION, RABI, RANGE, RIPPLE, S, breadth, limits
 from atm_tracker.design.request import MAX_CYCLES, OPTIONS, Request, measure
-from atm_tracker.design.solve import candidates, solve
+from atm_tracker.design.solve import candidates, solvable, solve
 from atm_tracker.errors import InputError
 from atm_tracker.units import hz
 
@@ -80,7 +81,7 @@ def _binding(request: Request, raised: dict[str, float]) -> str:
     for field, ideal in (("t2_s", None), ("drive_tolerance_db", 0.0)):
         if getattr(request, field):
             without = _changed(request, field, ideal)
-            if solve(without) or (not raised and _eased(without, "max_duration_s")):
+            if solvable(without) or (not raised and _eased(without, "max_duration_s")):
                 return field
     if raised:
         return min(raised, key=lambda field: raised[field] / getattr(request, field))
@@ -115,15 +116,13 @@ def _eased(request: Request, field: str) -> dict[str, float]:
     bounds[goal, 1 if goal == RANGE else 0] = math.log(asked)
     if bounds[goal, 0] >= bounds[goal, 1]:
         return {}
-    for point in candidates(loose, goal, bounds)[:1]:
-        # The suggestion has to work when it is typed in, and that search starts afresh.
-        for room in (1.02, 1.1, 1.3, 2):
-            value = float(f"{math.exp(point[goal]) * (1 / room if goal == RANGE else room):.3g}")
-            try:
-                if solve(_changed(request, field, value)):
-                    return {field: value}
-            except InputError:
-                break
+    reached = [math.exp(point[goal]) for point in candidates(loose, goal, bounds)]
+    # The suggestion has to work when it is typed in, and that search starts afresh.
+    for room in (1.02, 1.1, 1.3, 2) if reached else ():
+        value = float(f"{max(reached) / room if goal == RANGE else min(reached) * room:.3g}")
+        with suppress(InputError):  # beyond what a request may be
+            if solvable(_changed(request, field, value)):
+                return {field: value}
     return {}
 
 

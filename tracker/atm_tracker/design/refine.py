@@ -8,8 +8,10 @@ problem serves all goals: fix the other figures, and push the one that is left.
 import math
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
 from atm_tracker.arrays import Floats
@@ -21,13 +23,16 @@ from atm_tracker.pulses.magnus import flip_coherent, flip_relaxing, mesh, step_t
 # RISE and CHIRP are lengths over the fall's. A BEND is a straight ramp's slope over the tangent's
 # at its foot. SHOULDER is the distance from zero to the plateau, in units of S.
 DURATION, RISE, CHIRP, RABI, SPAN, RISE_BEND, FALL_BEND, SHOULDER, S, RANGE, RIPPLE = range(11)
+_BIAS = 0.1  # of P from ½ at zero. The lock test expects about half of the outcomes to be 1.
 _STEP = 1e-5
 _STRIDE = 0.3  # SLSQP's first steps are of order one, and a factor of e is too bold
 _LEGS, _ITERATIONS = 3, 16
 
 
 def pulse_at(point: Floats) -> AtmPulse:
-    duration_s, rise, chirp, rabi_hz, span_hz, rise_bend, fall_bend = np.exp(point[:7]).tolist()
+    duration_s, rise, chirp, rabi_hz, span_hz, rise_bend, fall_bend = np.exp(
+        point[:SHOULDER]
+    ).tolist()
     fall_s = duration_s / (1 + rise + chirp)
     return AtmPulse(
         rise_s=rise * fall_s,
@@ -42,7 +47,7 @@ def pulse_at(point: Floats) -> AtmPulse:
 
 @dataclass(frozen=True)
 class Claims:
-    """The constraints: how far the response is inside a point's claims, at fixed probes."""
+    """The constraints: how far the response is inside a point's claims, at sample detunings."""
 
     t2_s: float | None
     drives_db: tuple[float, ...]
@@ -55,28 +60,34 @@ class Claims:
         nodes_s = mesh(pulse, reach_hz, 10 ** (max(self.drives_db) / 20), 2 if self.t2_s else 1)
         return np.asarray(np.interp(nodes_s, pulse.joints_s, range(4)))
 
-    def margins(self, point: Floats, nodes: Floats) -> Floats:
+    def tables(self, point: Floats, nodes: Floats) -> list[Floats]:
+        """The propagator's steps at each drive error. They depend on the shape only."""
         pulse = pulse_at(point)
         nodes_s = np.interp(nodes, range(4), pulse.joints_s)
+        return [step_table(pulse, nodes_s, 10 ** (error_db / 20)) for error_db in self.drives_db]
+
+    def margins(self, point: Floats, tables: list[Floats]) -> Floats:
+        """Each is zero or more if the edge at zero, the plateau and the dark side hold."""
         shoulder, s_hz, range_hz, ripple = np.exp(point[SHOULDER:])
         # The fall's fringes are the narrowest, and fade away from the edge.
         crowd = min(1.0, 6 * s_hz / range_hz)
         spread = np.linspace(0, 1, self.points)
         spread *= crowd + (1 - crowd) * spread
         plateau_hz = -shoulder * s_hz - range_hz * spread
-        dark_hz = 0.97 * SETTLED * s_hz + max(range_hz, pulse.rabi_hz) * spread
+        dark_hz = 0.97 * SETTLED * s_hz + max(range_hz, math.exp(point[RABI])) * spread
         detuning_hz = np.concatenate([[-0.02 * s_hz, 0.02 * s_hz], plateau_hz, dark_hz])
-        margins = []
-        for drive_db in self.drives_db:
-            steps = step_table(pulse, nodes_s, 10 ** (drive_db / 20))
+        margins: list[ArrayLike] = []
+        for steps in tables:
             if self.t2_s:
                 flipped = flip_relaxing(steps, detuning_hz, 0.0, 1 / self.t2_s)
             else:
                 flipped = flip_coherent(steps, detuning_hz)
             below, above = flipped[:2]
             wrong = np.abs(flipped[2:] - (detuning_hz[2:] < 0))
+            bias = (below + above) / 2 - 0.5
+            margins.append([(below - above) / 0.04 - 1, _BIAS - bias, _BIAS + bias])
             # An amplitude is closer to linear in the shape than a probability is.
-            margins += [[(below - above) / 0.04 - 1], 1 - np.sqrt(wrong / ripple)]
+            margins.append(1 - np.sqrt(wrong / ripple))
         return np.concatenate(margins)
 
 
@@ -88,7 +99,8 @@ def breadth(request: Request) -> float:
 
 def limits(request: Request) -> Floats:
     """A row (lowest, highest) for each entry of a point, with all figures held as requested."""
-    range_hz, s_hz, breadth_hz = request.range_hz, request.sensitivity_hz, breadth(request)
+    range_hz, breadth_hz = request.range_hz, breadth(request)
+    bluntest_hz = min(request.sensitivity_hz or math.inf, breadth_hz)
     rabi_hz = min(request.max_rabi_hz, 4 * breadth_hz)
     longest_s = min(request.max_duration_s, 4 * (request.t2_s or math.inf))
     briefest = min(0.02, 0.05 / (breadth_hz * longest_s))
@@ -101,7 +113,10 @@ def limits(request: Request) -> Floats:
         (1.02, 100),
         (1.02, 5000),
         (0.3, SETTLED),
-        (s_hz, s_hz) if s_hz else (min(0.3 / longest_s, breadth_hz / 2), breadth_hz),
+        (
+            bluntest_hz if request.sensitivity_hz else min(0.3 / longest_s, breadth_hz / 2),
+            bluntest_hz,
+        ),
         (range_hz, range_hz),
         (request.ripple_tolerance,) * 2,
     ]
@@ -123,7 +138,7 @@ def first_guess(request: Request, goal: int, caution: float) -> Floats:
     longest_s = math.exp(high[DURATION])
     if request.sensitivity_hz:
         # The least S goes as 1 / fall, and grows with the root of the drive.
-        fall_s = rules.best_sensitivity_hz(1.0) / request.sensitivity_hz / weakest**0.5
+        fall_s = rules.best_sensitivity_hz(1.0) / math.exp(high[S]) / weakest**0.5
         longest_s = min(longest_s, rise_s + chirp_s + fall_s)
     elif goal != S:
         longest_s = min(longest_s, 2 * (rise_s + chirp_s))
@@ -142,26 +157,29 @@ def refine(start: Floats, bounds: Floats, goal: int, claims: Claims) -> Floats |
     low, high = bounds.T
     start, free = np.clip(start, low, high), np.flatnonzero(low < high)
     gradient = (free == goal) * (-1.0 if goal == RANGE else 1.0)
-    best, best_cost = None, math.inf
+    best: Floats | None = None
 
-    def point_of(moves: Floats) -> Floats:
+    @lru_cache(maxsize=1)  # SLSQP asks for the Jacobian where it last asked for the margins.
+    def visit(*moves: float) -> tuple[Floats, Floats, list[Floats], Floats]:
+        nonlocal best
         point = start.copy()
-        point[free] += _STRIDE * moves
-        return np.clip(point, low, high)
+        point[free] = np.clip(start[free] + _STRIDE * np.array(moves), low[free], high[free])
+        nodes = claims.nodes(point)
+        tables = claims.tables(point, nodes)
+        margins = claims.margins(point, tables)
+        if margins.min() > -2e-3 and (best is None or gradient @ (point - best)[free] < 0):
+            best = point
+        return point, nodes, tables, margins
 
     def margins(moves: Floats) -> Floats:
-        nonlocal best, best_cost
-        point = point_of(moves)
-        found = claims.margins(point, claims.nodes(point))
-        if found.min() > -2e-3 and gradient @ moves < best_cost:
-            best, best_cost = point, gradient @ moves
-        return found
+        return visit(*moves)[-1].copy()
 
     def jacobian(moves: Floats) -> Floats:
-        point = point_of(moves)
-        nodes = claims.nodes(point)
-        here = claims.margins(point, nodes)
-        beside = [claims.margins(point + step, nodes) for step in _STEP * np.eye(len(point))[free]]
+        point, nodes, tables, here = visit(*moves)
+        beside = [
+            claims.margins(moved, claims.tables(moved, nodes) if entry < SHOULDER else tables)
+            for entry, moved in zip(free, point + _STEP * np.eye(len(point))[free], strict=True)
+        ]
         return np.asarray(_STRIDE * (np.array(beside) - here).T / _STEP)
 
     moves = np.zeros(len(free))

@@ -1,6 +1,7 @@
 """Find the best pulse for a request, and check its rounded form on the exact response."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from decimal import ROUND_FLOOR, Context
 
@@ -22,7 +23,7 @@ from atm_tracker.design.request import SETTLED, Figures, Request, measure
 from atm_tracker.pulses.atm import AtmPulse
 
 # The response is full of fringes, so each start ends in a local optimum of its own.
-_CAUTIONS = (1.0, 1.5, 2.5, 0.7)
+_CAUTIONS = (1.0, 1.5, 2.0, 0.5)
 _POINTS = 80
 _REPAIRS = 3
 # What the search keeps in hand, for the rounding and for the gaps between its detunings.
@@ -31,33 +32,44 @@ _SPARE = {S: -0.003, RANGE: 0.003, RIPPLE: -0.04}
 
 def solve(request: Request) -> AtmPulse | None:
     """The shortest pulse with the wanted sensitivity or, if none is wanted, the sharpest."""
-    goal = DURATION if request.sensitivity_hz else S
-    for point in candidates(request, goal, limits(request)):
-        bounds, claims = _with_spare(limits(request)), _claims(request)
-        for _ in range(_REPAIRS + 1):
-            pulse = _rounded(pulse_at(point))
-            failing_db = _failing_drives(pulse, request, math.exp(point[S]))
-            if not failing_db:
-                return pulse
-            drives_db = tuple({*claims.drives_db, *failing_db})
-            bounds, claims = (
-                _with_spare(bounds),
-                Claims(request.t2_s, drives_db, claims.points + 80),
-            )
-            if (repaired := refine(point, bounds, goal, claims)) is None:
-                break
-            point = repaired
-    return None
+    goal = _goal(request)
+    ranked = sorted(candidates(request, goal, limits(request)), key=lambda point: point[goal])
+    return next(filter(None, (_checked(point, request) for point in ranked)), None)
 
 
-def candidates(request: Request, goal: int, bounds: Floats) -> list[Floats]:
-    """The local optima of `goal` within `bounds`, best first. They are not yet checked."""
-    bounds, claims = _with_spare(bounds), _claims(request)
+def solvable(request: Request) -> bool:
+    """Whether `solve` finds a pulse. It stops at the first, so it is quicker."""
+    points = candidates(request, _goal(request), limits(request))
+    return any(_checked(point, request) for point in points)
+
+
+def candidates(request: Request, goal: int, bounds: Floats) -> Iterator[Floats]:
+    """The local optima of `goal` within `bounds`. They are not yet checked."""
+    bounds = _with_spare(bounds)
+    if goal == S and not request.t2_s:
+        bounds[DURATION, 0] = bounds[DURATION, 1]  # Only dephasing makes a longer pulse worse.
     # A drive tolerance triples the cost of a start, and the boldest start seldom survives it.
-    cautions = _CAUTIONS[:-1] if request.drive_tolerance_db else _CAUTIONS
-    points = (refine(first_guess(request, goal, c), bounds, goal, claims) for c in cautions)
-    found = [point for point in points if point is not None]
-    return sorted(found, key=lambda point: point[goal], reverse=goal == RANGE)
+    for caution in _CAUTIONS[:-1] if request.drive_tolerance_db else _CAUTIONS:
+        start = first_guess(request, goal, caution)
+        if (point := refine(start, bounds, goal, _claims(request))) is not None:
+            yield point
+
+
+def _goal(request: Request) -> int:
+    return DURATION if request.sensitivity_hz else S
+
+
+def _checked(point: Floats, request: Request) -> AtmPulse | None:
+    """The rounded pulse, once it meets the request. A near miss is refined again, more strictly."""
+    bounds, claims, repairs = _with_spare(limits(request)), _claims(request), 0
+    while failing_db := _failing_drives(_rounded(pulse_at(point)), request, math.exp(point[S])):
+        bounds, repairs = _with_spare(bounds), repairs + 1
+        drives_db = tuple({*claims.drives_db, *failing_db})
+        claims = replace(claims, drives_db=drives_db, points=claims.points + _POINTS)
+        if repairs > _REPAIRS or (better := refine(point, bounds, _goal(request), claims)) is None:
+            return None
+        point = better
+    return _rounded(pulse_at(point))
 
 
 def _across_window(pulse: AtmPulse, request: Request) -> dict[float, Figures | None]:
