@@ -42,14 +42,14 @@ def _gains_hz(trial: Trial, per_octave: int = 4) -> list[float]:
 
 def _waits_s(trial: Trial) -> list[float]:
     """From a quarter of a Rabi period to all of the shot period, or four times the ATM pulse."""
-    pulse, period_s = trial.config.pulse, 1 / trial.config.loop.shot_rate_hz
-    longest_s = min(period_s, 4 * pulse.duration_s) - 1 / (2 * pulse.rabi_hz)
-    shortest_s = 1 / (4 * pulse.rabi_hz)
+    pulse, period_s = trial.pulse, 1 / trial.config.loop.shot_rate_hz
+    longest_s = min(period_s, 4 * pulse.duration_s) - 1 / (2 * pulse.peak_hz)
+    shortest_s = 1 / (4 * pulse.peak_hz)
     return _ladder(max(shortest_s, longest_s / 2048), max(longest_s, shortest_s), 4)
 
 
 def _flank(trial: Trial, wait_s: float) -> RamseyPulse:
-    return RamseyPulse(wait_s=wait_s, rabi_hz=trial.config.pulse.rabi_hz)
+    return RamseyPulse(wait_s=wait_s, rabi_hz=trial.pulse.peak_hz)
 
 
 def _stepping(trial: Trial, probe: Probe, gain_hz: float, order: str) -> Played:
@@ -59,7 +59,7 @@ def _stepping(trial: Trial, probe: Probe, gain_hz: float, order: str) -> Played:
 
 def _fixed_gain(trial: Trial, order: str) -> Entry:
     def play(gain_hz: float) -> Played:
-        return _stepping(trial, trial.config.pulse.probe(), gain_hz, order)
+        return _stepping(trial, trial.pulse, gain_hz, order)
 
     return _tuned(play, gain_hz=_gains_hz(trial))
 

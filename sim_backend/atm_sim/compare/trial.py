@@ -46,7 +46,8 @@ class Trial:
     def __init__(self, scenario: Scenario, seed: int, shots: int) -> None:
         self.config = load_config(scenario.table)
         self.sim, self.grid = self.config.section(SimSection), Grid.around(self.config.loop)
-        self.sensitivity_hz = measure_edge(self.config.pulse.probe()).sensitivity_hz
+        self.pulse = self.config.pulse.probe()
+        self.sensitivity_hz = measure_edge(self.pulse).sensitivity_hz
         qubit = SimulatedQubit(self.config, seed)
         drawn_hz = scenario.recorded_hz
         drawn_hz = qubit.larmor.take(0, shots) if drawn_hz is None else drawn_hz[:shots]

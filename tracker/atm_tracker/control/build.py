@@ -61,7 +61,7 @@ def _configured_rule(section: ControllerSection, edge: Edge, grid: Grid) -> Rule
 
 
 def _auto_rule(edge: Edge, grid: Grid) -> Rule:
-    """The gain starts at S/8, and stays from S/1024 to S/2. A sprint stays inside the range."""
+    """The gain starts at S/64, and stays from S/1024 to S/2. A sprint stays inside the range."""
     reach_hz = abs(edge.far_edge_hz - edge.lock_offset_hz)
     sprint_hz = min(max(edge.sensitivity_hz, reach_hz / 9), reach_hz / 2, 16 * edge.sensitivity_hz)
     # S is 2^24 to 2^25 fine units, so that the smallest gain has 14 bits and a sprint still fits.
@@ -70,7 +70,7 @@ def _auto_rule(edge: Edge, grid: Grid) -> Rule:
     fine = steps * 2**fraction
     return Rule(
         rules.auto,
-        registers={"level": 7 << 14, "trend": 0, "run": 0, "boost": 0, "rest": 1 << fraction >> 1},
+        registers={"level": 4 << 14, "trend": 0, "run": 0, "boost": 0, "rest": 1 << fraction >> 1},
         settings={
             "lowest": int(fine / 1024) - 2**14,
             "max_boost": int(fine * sprint_hz / edge.sensitivity_hz),

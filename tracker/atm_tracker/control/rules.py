@@ -109,7 +109,8 @@ def auto(
         trend = trend - (trend >> (7 - step))
     else:
         trend = trend + (-trend >> (7 - step))
-    trend = trend + 48
+    # At a low gain each step tells little, so it is given less weight.
+    trend = trend + 8 + (step << 4)
 
     step = level + lowest
     step = (16384 + (step & 16383)) << (step >> 14)
