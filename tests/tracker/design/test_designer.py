@@ -45,9 +45,10 @@ def test_half_the_duration_matches_the_baseline():
     assert measure_edge(pulse).range_hz >= baseline.range_hz
 
 
-def test_the_design_scales_with_the_units(sharpest):
+def test_the_design_scales_with_the_units_and_a_slow_one_still_loads(sharpest):
     slow = design_pulse(range_hz=760, max_rabi_hz=1e3, max_duration_s=30e-3)
     assert 1e3 * slow.figures.sensitivity_hz == pytest.approx(sharpest.figures.sensitivity_hz, 0.03)
+    assert load_config(tomllib.loads(slow.to_toml())).pulse.probe() == slow.pulse
 
 
 def test_asking_for_less_range_costs_no_sharpness(sharpest):

@@ -62,8 +62,11 @@ def test_it_locks_and_tracks():
     assert np.sqrt(np.mean((run.carrier_hz - run.larmor_hz)[2000:] ** 2)) < 25e3
 
 
-def test_it_cannot_tell_the_next_fringe_from_the_qubit():
+@pytest.mark.parametrize(
+    ("sim", "error_hz"), [({"larmor": "18.0005 GHz"}, 500e3), ({"inverted_readout": True}, 250e3)]
+)
+def test_it_cannot_tell_the_next_fringe_or_a_wrong_sign_from_the_qubit(sim, error_hz):
     pulse = {"kind": "ramsey", "wait": "2 us", "rabi": "50 MHz"}
-    run = track({"pulse": pulse, "sim": {"larmor": "18.0005 GHz"}}, shots=5000, seed=1)
+    run = track({"pulse": pulse, "sim": sim}, shots=5000, seed=1)
     assert run.locked[-1]
-    assert np.mean((run.larmor_hz - run.carrier_hz)[2000:]) == pytest.approx(500e3, rel=0.03)
+    assert np.abs(run.larmor_hz - run.carrier_hz)[2000:].mean() == pytest.approx(error_hz, rel=0.03)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 
 from atm_tracker.config.fields import key_of
+from atm_tracker.config.sections import LoopSection
 from atm_tracker.design import rules
 from atm_tracker.design.infeasible import WORTHWHILE, explain, too_noisy
 from atm_tracker.design.request import Figures, Request, measure
@@ -62,6 +63,11 @@ class Design:
         lines = [f"# {label:<15}{value}" for label, value in rows]
         lines += [f"# {line}" for note in self.notes for line in textwrap.wrap(note, 88)]
         lines += ["[pulse]", *(f'{key} = "{text}"' for key, text in self.section().items())]
+        if self.pulse.duration_s * LoopSection().shot_rate_hz > 1:
+            lines += [
+                "\n[loop]  # The default shot period is too short for this pulse.",
+                f'shot_rate = "{hz(0.5 / self.pulse.duration_s, 2)}"',
+            ]
         return "\n".join(lines) + "\n"
 
 

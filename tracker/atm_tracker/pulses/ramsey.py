@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from atm_tracker.arrays import Complexes, Floats
 from atm_tracker.errors import InputError
 from atm_tracker.pulses.probe import Probe
-from atm_tracker.pulses.response import flip_probability
 
 MAX_SHOTS = 10_000
 _GRID = 701  # at the most shots, two points to a standard deviation of the posterior
@@ -57,7 +56,7 @@ class RamseyPulse(Probe):
         if not ((counts >= 0) & (counts <= shots) & (counts == np.round(counts))).all():
             raise InputError(f"ones: {ones!r} must be whole numbers from 0 to shots, {shots}.")
         detuning_hz = np.linspace(-1, 1, _GRID) / (4 * self.effective_wait_s)
-        posterior = _posterior(counts, shots, flip_probability(self, detuning_hz))
+        posterior = _posterior(counts, shots, self._response(detuning_hz))
         mean_hz = posterior @ detuning_hz
         return mean_hz, np.sqrt(posterior @ detuning_hz**2 - mean_hz**2)
 
@@ -73,10 +72,16 @@ class RamseyPulse(Probe):
         # The estimate falls as the count grows. One that is zero but for rounding tosses a coin.
         tie_hz = 0.1 * sigma_hz / math.sqrt(shots)
         above, not_below = np.count_nonzero([mean_hz > tie_hz, mean_hz > -tie_hz], axis=1)
-        flipped = flip_probability(self, detuning_hz)
+        flipped = self._response(detuning_hz)
         return np.asarray(
             (binom.sf(above - 1, shots, flipped) + binom.sf(not_below - 1, shots, flipped)) / 2
         )
+
+    def _response(self, detuning_hz: ArrayLike) -> Floats:
+        # A config has to load without numba.
+        from atm_tracker.pulses.response import flip_probability
+
+        return flip_probability(self, detuning_hz)
 
 
 def _check_shots(shots: int) -> None:

@@ -10,7 +10,6 @@ import numpy as np
 from atm_tracker.arrays import Complexes, Floats
 from atm_tracker.errors import InputError
 from atm_tracker.pulses.probe import Probe
-from atm_tracker.pulses.response import flip_probability
 from atm_tracker.pulses.sampled import SampledPulse
 from atm_tracker.units import hz, seconds
 
@@ -68,6 +67,8 @@ def _design(length_s: float, bandwidth_hz: float) -> tuple[Any, float]:
     # Every config imports this module, and these take a second or two to load.
     from scipy.interpolate import CubicSpline
     from scipy.optimize import brentq
+
+    from atm_tracker.pulses.response import flip_probability
 
     try:
         from sigpy.mri.rf import dzrf
