@@ -19,12 +19,15 @@ class Bands:
 
     cross: CrossSpectrum
     bin_hz: Floats
+    bin_width_hz: Floats
     _weights: Floats
     frequency_hz: Floats
     """The mean of the clear bins."""
     edges_hz: Floats
     counts: Floats
     """Independent values behind each mean."""
+    fit_counts: Floats
+    """Fewer in a narrow band, which shares its values with its neighbours."""
 
     @property
     def width_hz(self) -> Floats:
@@ -37,6 +40,11 @@ class Bands:
     def mean(self, bins: Floats) -> Floats:
         """From a value for each bin, along the last axis, to one for each band."""
         return np.asarray(np.einsum("...b,ab->...a", bins, self._weights))
+
+    def power(self, log_psd: Floats, exponent: float) -> Floats:
+        """The bands' means of a steep PSD, as Hann's window shows it: raised in the lowest bins."""
+        blur = exponent * (exponent + 1) / 6 * (self.bin_width_hz / self.bin_hz) ** 2
+        return self.mean(np.exp(log_psd + blur))
 
     def of(self, levels: list[Level]) -> Floats:
         return self.mean(tile(levels)[1])
@@ -62,7 +70,7 @@ def make_bands(cross: CrossSpectrum, lines: list[Line]) -> Bands:
     clear = clear_of(lines, bin_hz, width_hz)
     for own_hz in (cross.rate_hz / 2, cross.rate_hz / 4):  # where the probe order has its line
         clear &= np.abs(bin_hz - own_hz) > 3.5 * width_hz
-    band = np.floor(_PER_DECADE * np.log10(bin_hz))
+    band = np.round(_PER_DECADE * np.log10(bin_hz))  # 50 Hz and 1 kHz are in the middle of one
     # A band that a line fills joins the clear band below it, so that the bands still tile.
     alive = np.unique(band[clear])
     index = np.maximum(np.searchsorted(alive, band, side="right") - 1, 0)
@@ -73,4 +81,13 @@ def make_bands(cross: CrossSpectrum, lines: list[Line]) -> Bands:
     counts = 1 / (weights**2 @ (_OVERLAP / (segments + 0.1)))
     least = np.where(member, segments, np.inf).min(axis=1)  # A lone bin has no neighbour to share.
     edges_hz = np.cumsum([bin_hz[0] - width_hz[0] / 2, *widths_hz])
-    return Bands(cross, bin_hz, weights, weights @ bin_hz, edges_hz, np.maximum(counts, least))
+    return Bands(
+        cross,
+        bin_hz,
+        width_hz,
+        weights,
+        weights @ bin_hz,
+        edges_hz,
+        np.maximum(counts, least),
+        counts,
+    )

@@ -17,6 +17,7 @@ from atm_tracker.arrays import Bools, Floats
 _SEEN_SIGMAS, _BOUND_SIGMAS = 3.5, 1.645
 _BAND_ERROR = 0.03  # what the linear model misses in any band, however long the run
 _MAX_BEND_SIGMAS = 3.7
+_BUMP = 0.3  # of the floor: what the edge's curvature may add within the loop's bandwidth
 
 
 class QubitNoise:
@@ -28,6 +29,9 @@ class QubitNoise:
         self._psd = bands.estimate(self._slopes)
         self._shot_variances = self._floors * self._slopes**2 * bands.cross.rate_hz / 2
         self.loop_gain = fit.slope.value * moments.mean_step_hz
+        turn = np.exp(2j * np.pi * bands.bin_hz / bands.cross.rate_hz)
+        gain = min(self.loop_gain, 1.0)
+        self._passed = bands.mean(np.abs(gain / (turn - 1 + gain)) ** 2)
         # Large steps reach the edge's bends, and the floor is then no longer flat.
         # Mirrored probes cancel the edge's lopsided part.
         bend = fit.slope.value**2 * moments.square_step_hz2 * (1 if moments.mirrored else 3)
@@ -58,14 +62,11 @@ class QubitNoise:
         headroom = psd / _quantile(bands.counts, -_BOUND_SIGMAS) - psd
         upper = np.maximum(self._qubit, 0) + lines + np.hypot(headroom, _BOUND_SIGMAS * systematic)
         upper += self._white_hz2() * 2 / bands.cross.rate_hz
-        turn = np.exp(2j * np.pi * bands.bin_hz / bands.cross.rate_hz)
-        gain = min(self.loop_gain, 1.0)
-        passed = bands.mean(np.abs(gain / (turn - 1 + gain)) ** 2)
         return Spectra(
             frequency_hz=bands.middle_hz.tolist(),
             width_hz=bands.width_hz.tolist(),
             carrier_psd=(bands.of(bands.cross.levels(1, 0)) + carrier_lines).tolist(),
-            carrier_floor_psd=(self._floors[0] * passed).tolist()
+            carrier_floor_psd=(self._floors[0] * self._passed).tolist()
             if self._moments.only_votes
             else None,
             qubit_psd=listed(np.where(self.seen | (lines > 0), self._qubit + lines, np.nan)),
@@ -121,19 +122,20 @@ class QubitNoise:
         log_hz = np.log(bands.bin_hz)
 
         def residuals(guess: Floats) -> Floats:
-            bend = guess[3] * (log_hz - log_hz.mean()) ** 2 if bent else 0
-            law = bands.mean(np.exp(guess[0] - guess[1] * log_hz + bend))
-            ratio = psd / (law + floor * math.exp(guess[2] * self._floor_error))
+            bend = guess[4] * (log_hz - log_hz.mean()) ** 2 if bent else 0
+            law = bands.power(guess[0] - guess[1] * log_hz + bend, guess[1])
+            raised = np.exp(guess[2] * self._floor_error + guess[3] * _BUMP * self._passed)
+            ratio = psd / (law + floor * raised)
             deviance = np.sign(ratio - 1) * np.sqrt(2 * np.abs(ratio - 1 - np.log(ratio)))
-            return np.append(deviance * weights, guess[2])
+            return np.append(deviance * weights, guess[2:4])
 
         near_floor = np.minimum(floor / psd, 1) * self._floor_error
-        weights = (1 / bands.counts + _BAND_ERROR**2 + near_floor**2) ** -0.5
+        weights = (1 / bands.fit_counts + _BAND_ERROR**2 + near_floor**2) ** -0.5
         seen_hz, seen_psd = bands.frequency_hz[self.seen], self._qubit[self.seen]
         slant, level = np.polyfit(np.log(seen_hz), np.log(seen_psd), 1)
         start, *bounds = np.array(
-            [[level, np.clip(-slant, 0, 6), 0, 0], [-200, -2, -10, -1], [200, 8, 10, 1]]
-        )[:, : 3 + bent]
+            [[level, np.clip(-slant, 0, 6), 0, 0, 0], [-200, -2, -9, -9, -1], [200, 8, 9, 9, 1]]
+        )[:, : 4 + bent]
         found = least_squares(residuals, start, bounds=bounds)
         chi_squared = float(2 * found.cost / (len(psd) - 2))
         return found.x, np.linalg.pinv(found.jac.T @ found.jac), chi_squared
@@ -156,7 +158,7 @@ class QubitNoise:
 
 def _dephasing(variances: Floats, floor_error: float, white_hz2: float) -> Dephasing:
     best, low, high = variances.tolist()
-    error = math.hypot((high - low) / 2, floor_error)
+    error = math.hypot((high - low) / 2, floor_error, 0.02 * best)  # breaks leave shots out
     at_least_s = 1 / (math.pi * math.sqrt(2 * (max(best, 0) + _BOUND_SIGMAS * error + white_hz2)))
     if best < _SEEN_SIGMAS * error:
         return Dephasing(None, None, at_least_s)

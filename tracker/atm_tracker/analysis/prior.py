@@ -38,6 +38,15 @@ class Prior:
         """
         return np.asarray(np.sin(np.pi / 2 * np.clip(signal / self.contrast**2, 0, 0.9)))
 
+    def doubt(self, log_slope: Floats, signal: Floats) -> Floats:
+        """Minus the log of the prior of each effective slope, given the signal that it implies."""
+        saturation = self.saturation(signal)
+        excess = log_slope - math.log(self.slope) - np.log(1 - saturation) / 2
+        # On a noisy qubit, a calibrated S is widened already, by an amount that is not known.
+        widened = max(math.log(self.sensitivity_hz / self.ideal_hz), 0)
+        steeper = np.hypot(self.errors[1], np.minimum(0.7 * widened, 1.5 * saturation))
+        return np.asarray((excess / np.where(excess < 0, self.errors[0], steeper)) ** 2 / 2)
+
 
 class _Calibration(msgspec.Struct):
     format_version: Literal[1]

@@ -44,15 +44,14 @@ def fit_slope(bands: Bands, moments: Moments, prior: Prior) -> Fit:
     # Far below the loop's corner the slope leaves no mark, so any spectrum may be there.
     corner_hz = min(0.7 * prior.slope * moments.mean_step_hz, 0.5) * rate_hz / (2 * np.pi)
     near = bands.frequency_hz > corner_hz / 6
-    trust = min(1.0, _MAX_COUNT / bands.counts.sum())
+    trust = min(1.0, _MAX_COUNT / bands.fit_counts.sum())
     floor, floor_error, misfit = _fit_floor(bands, psd, near, trust)
     scatter = max(1.0, 2 * misfit.min() / max(near.sum() - 4, 1))
     # Other probes move the carrier by what they know of the qubit, which would pass for an echo.
     loss = (misfit - misfit.min()) / scatter * moments.only_votes
 
     signal = moments.covariance[1, 1] - floor * slope**2 * rate_hz / 2
-    expected = math.log(prior.slope) + np.log(1 - prior.saturation(signal)) / 2
-    doubt = ((log_slope - expected) / np.where(log_slope < expected, *prior.errors)) ** 2 / 2
+    doubt = prior.doubt(log_slope, signal)
     alone, alone_error = _spread(log_slope, loss)
     before, before_error = _spread(log_slope, doubt)
     # The linear model leaves out the edge's bends, which a gain that varies reaches more often.
@@ -81,7 +80,7 @@ def _fit_floor(
 
     Returns the floor, its relative error, and the misfit.
     """
-    counts, psd = trust * bands.counts[near], psd[:, None, near]
+    counts, psd = trust * bands.fit_counts[near], psd[:, None, near]
     place = bands.bin_hz / bands.bin_hz[-1]
     shapes = np.vstack([place ** -_EXPONENTS[:, None], 1 / (place**2 + _KNEES[:, None] ** 2)])
     law = bands.mean(shapes)[:, near]
