@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from atm_tracker.calibration.measure import calibrate as calibrate
     from atm_tracker.config import Config as Config
     from atm_tracker.config import load_config as load_config
+    from atm_tracker.config.fields import Section as Section
     from atm_tracker.control.rules import Rule as Rule
     from atm_tracker.errors import BackendError as BackendError
     from atm_tracker.errors import InputError as InputError
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
     from atm_tracker.pulses.probe import Probe as Probe
     from atm_tracker.pulses.ramsey import RamseyPulse as RamseyPulse
     from atm_tracker.pulses.response import flip_probability as flip_probability
+    from atm_tracker.pulses.slr import SlrPulse as SlrPulse
     from atm_tracker.record.reader import iter_run as iter_run
     from atm_tracker.record.reader import load_run as load_run
     from atm_tracker.record.run import Run as Run
@@ -47,23 +49,25 @@ _HOMES = {
     "Block": "backend",
     "Client": "stream.client",
     "Config": "config",
+    "Event": "status",
+    "Gap": "stream.subscriber",
     "Grid": "backend",
     "InputError": "errors",
     "OneShotBackend": "one_shot",
     "Options": "backend",
     "Probe": "pulses.probe",
     "RamseyPulse": "pulses.ramsey",
+    "Restart": "stream.subscriber",
     "Rule": "control.rules",
     "Run": "record.run",
+    "Section": "config.fields",
     "Service": "service",
     "ServiceError": "errors",
     "ServiceTimeout": "errors",
-    "Gap": "stream.subscriber",
-    "Restart": "stream.subscriber",
-    "Shots": "stream.subscriber",
-    "Event": "status",
-    "Status": "status",
     "ShotDiscarded": "one_shot",
+    "Shots": "stream.subscriber",
+    "SlrPulse": "pulses.slr",
+    "Status": "status",
     "Tracker": "loop",
     "calibrate": "calibration.measure",
     "flip_probability": "pulses.response",

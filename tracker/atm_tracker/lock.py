@@ -4,8 +4,8 @@ On the edge, about half of the outcomes are 1 and about half of the steps go up.
 scores collect the evidence against that. A score raises its alarm when it reaches its limit, and
 drops it when it is back at zero. The tracker is locked while no alarm is raised.
 
-With false_up 5 % and false_down 15 %, the chance that a locked shot reaches a limit is below
-1e-10, and a qubit out of range reaches it in about 70 shots.
+For fair, independent outcomes, the chance that a given shot takes a score to its limit is about
+1e-10. A qubit out of range takes it there in 60 to 120 shots, depending on the readout.
 """
 
 import numpy as np
@@ -18,7 +18,9 @@ from atm_tracker.jit import inlined, kernel
 # The state is one array: five scores, their five limits, and then the rest.
 _DARK, _BRIGHT, _RISING, _FALLING, _RAILED = range(5)
 _LIMITS = 5
-_ALARMS, _UNLOCKED_FOR, _PATIENCE, _MIRRORED, _TOP, _GOOD = range(10, 16)
+_ALARMS, _UNLOCKED_FOR, _PATIENCE, _MIRRORED, _TOP, _GOOD, _SEEN, _ONES, _USUAL = range(10, 19)
+_ONE = 1000  # the first two scores, and the usual share of ones, count in thousandths
+_MARGIN = 180
 _REASONS = {
     _RAILED: "the carrier is at the edge of the band",
     _DARK: "almost no shot reads 1: the qubit is out of range, or the readout is stuck at 0",
@@ -37,15 +39,30 @@ def _score(watch: Ints, test: int, change: int, alarms: int) -> int:
 
 
 @inlined
+def _learn(watch: Ints, outcome: int) -> None:
+    """Follow the usual share of ones, which a lopsided readout moves, within bounds."""
+    watch[_SEEN] += 1
+    watch[_ONES] += outcome
+    if watch[_SEEN] & 31 == 0:
+        watch[_USUAL] = min(max(_ONE * watch[_ONES] // watch[_SEEN], 360), 640)
+        if watch[_SEEN] == 8192:
+            watch[_SEEN] >>= 1
+            watch[_ONES] >>= 1
+
+
+@inlined
 def watch_shot(watch: Ints, carrier: int, probe: int, outcome: int) -> bool:
     """Count one shot. True means that tracking on is of no use, and a search is due."""
     if probe > 1:
         return False
     up, mirrored = int(outcome == probe), watch[_MIRRORED]
-    # The weights break even at 29 % of ones, and at 75 % of steps one way. With a single probe
-    # the outcome is the direction, and the first two tests would only repeat the next two.
-    alarms = _score(watch, _DARK, 2 - 7 * outcome if mirrored else -7, watch[_ALARMS])
-    alarms = _score(watch, _BRIGHT, 7 * outcome - 5 if mirrored else -7, alarms)
+    # The scores break even at 18 % fewer or more ones than usual, and at 75 % of steps one way.
+    # With a single probe the outcome is the direction, so the first two would repeat the next two.
+    excess = _ONE * outcome - watch[_USUAL]
+    alarms = _score(watch, _DARK, -excess - _MARGIN if mirrored else -_ONE, watch[_ALARMS])
+    alarms = _score(watch, _BRIGHT, excess - _MARGIN if mirrored else -_ONE, alarms)
+    if watch[_DARK] + watch[_BRIGHT] < watch[_LIMITS + _DARK] >> 1:
+        _learn(watch, outcome)
     alarms = _score(watch, _RISING, 4 * up - 3, alarms)
     alarms = _score(watch, _FALLING, 1 - 4 * up, alarms)
     railed = (carrier == 0) | (carrier == watch[_TOP])
@@ -53,7 +70,7 @@ def watch_shot(watch: Ints, carrier: int, probe: int, outcome: int) -> bool:
     watch[_ALARMS] = alarms
     if alarms == 0:
         watch[_UNLOCKED_FOR] = 0
-        # A runaway is flagged only after it has gone far, so the last good carrier is an earlier.
+        # A runaway is flagged only after it has gone far, so the last good carrier is earlier.
         watch[_GOOD] = carrier if watch[_RISING] + watch[_FALLING] <= 4 else watch[_GOOD]
         return False
     watch[_UNLOCKED_FOR] += 1
@@ -81,8 +98,8 @@ class LockTest:
     """The test for one stretch of tracking. It starts out unconvinced."""
 
     def __init__(self, carrier: int, top: int, *, mirrored: bool, evidence: float = 1.0) -> None:
-        limits = [round(evidence * limit) for limit in (112, 112, 40, 40, 16)]
-        rest = [0, 0, round(evidence * 256), mirrored, top, carrier]
+        limits = [round(evidence * limit) for limit in (17 * _ONE, 17 * _ONE, 36, 36, 16)]
+        rest = [0, 0, round(evidence * 256), mirrored, top, carrier, 128, 62, 484]
         self.watch = np.array([0] * 5 + limits + rest, dtype=np.int64)
         self.doubt(0.4)
 

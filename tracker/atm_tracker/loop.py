@@ -20,12 +20,16 @@ from atm_tracker.errors import BackendError, InputError, nearest
 from atm_tracker.outputs import check_unused
 from atm_tracker.record.layout import describe
 from atm_tracker.record.recorder import Recorder
+from atm_tracker.retries import Retries
 from atm_tracker.status import Event, LockState, Status
 from atm_tracker.supervisor import CHECKING, Supervisor
+from atm_tracker.tally import Tally
 from atm_tracker.units import hz
 
-_RATE_SHOTS = 256  # over which the outcome rate is averaged
-_MAX_RETRY_WAIT_S = 30.0
+_FRINGES = (
+    "a Ramsey probe cannot tell its fringes apart, nor prove the feedback's sign: "
+    "the lock may be on the wrong fringe"
+)
 
 
 class Sink(Protocol):
@@ -65,10 +69,8 @@ class Tracker:
         self.backend = backend or open_backend(self.config, options)
         self._rule, self._sinks = rule, list[Sink]()
         self._recorder: Recorder | None = None
-        self._held, self._fault, self._failures, self._retry_at_s = False, "", 0, 0.0
+        self._held, self._retries, self._tally = False, Retries(self.config.backend), Tally()
         self._lock: tuple[LockState, str] = ("searching", "looking for the resonance")
-        self._shots = self._locked_shots = self._interruptions = 0
-        self._time_s, self._gain_hz, self._outcome_rate, self._last_locked = 0.0, 0.0, 0.0, False
         self._shown: tuple[LockState, str] = ("searching", "")
         try:
             self._controller = build_controller(
@@ -85,7 +87,7 @@ class Tracker:
             self.backend.close()
             raise
         self._supervisor.search(self._supervisor.carrier)
-        self._started = False
+        self._started = self._closed = False
         self._update_status()
 
     def add_sink(self, sink: Sink) -> None:
@@ -100,7 +102,7 @@ class Tracker:
     @property
     def idle(self) -> bool:
         """Whether it is held, or has used up its retries, so that `step` would do nothing."""
-        return self._held or self._failures > self.config.backend.retries
+        return self._held or self._retries.used_up
 
     def run(self, shots: int | None = None, *, duration_s: float | None = None) -> Status:
         """Play this many more shots, or for this long. Raises `BackendError` if retries run out."""
@@ -120,17 +122,19 @@ class Tracker:
             raise InputError(f"duration: {duration_s!r} must be finite and above zero.")
         if self.idle:
             self.resume()
-        rate_hz, first, left = self.config.loop.shot_rate_hz, self._shots, shots or 1
+        rate_hz, first, left = self.config.loop.shot_rate_hz, self._tally.shots, shots or 1
         end_s = None
         while left > 0:
             self.step(left)
-            if self._failures > self.config.backend.retries:
-                raise BackendError(self._fault)
+            if self._retries.used_up:
+                raise BackendError(self._retries.fault)
             if shots is not None:
-                left = first + shots - self._shots
-            elif duration_s is not None and self._shots > first:
-                end_s = end_s or self._time_s + duration_s  # from the first shot, played alone
-                left = math.ceil((end_s - self._time_s) * rate_hz - 1e-3) - 1
+                left = first + shots - self._tally.shots
+            elif duration_s is not None and self._tally.shots > first:
+                end_s = (
+                    end_s or self._tally.time_s + duration_s
+                )  # from the first shot, played alone
+                left = math.ceil((end_s - self._tally.time_s) * rate_hz - 1e-3) - 1
             yield self.status
 
     def retrack(self, shots: int) -> Status:
@@ -141,15 +145,19 @@ class Tracker:
 
     def step(self, max_shots: int | None = None) -> int:
         """Run one block, or one try to recover from a fault. Returns the number of shots."""
+        if self._closed:
+            raise InputError("This tracker is closed. Make a new one.")
         if not self._started:
             self._started = True
             self._show(*self._lock)
+            if self.config.pulse.kind == "ramsey":
+                self.log("warning", _FRINGES)
             for key in self.config.controller.unused_keys():
                 self.log("warning", f"controller.{key} does not apply to this kind of controller")
         if self._recorder:
             for kind, message, data in self._recorder.take_notices():
                 self.log(kind, message, **data)
-        if self.idle or (self._fault and not self._recover()):
+        if self.idle or (self._retries.fault and not self._recover()):
             return 0
         tracking, limit = self._supervisor.tracking, self.backend.block_shots
         try:
@@ -160,15 +168,17 @@ class Tracker:
             self._fail(error)
             return 0
         for index, state, reason in changes:
-            self._show(state, reason, (self._shots + index, float(block.time_s[index])))
+            self._show(state, reason, (self._tally.shots + index, float(block.time_s[index])))
         for sink in self._sinks:
-            sink.add_shots(self._shots, block, locked)
-        self._count(block, locked, tracking)
+            sink.add_shots(self._tally.shots, block, locked)
+        self._tally.count(block, locked)
+        if tracking:
+            self._tally.measure_gain(block, self._supervisor.carrier, self.backend.grid.step_hz)
         for note in block.notes:
             self.log("warning", note)
         if tracking or self.trouble:
-            self._failures = 0
-        self._supervisor.decide(self._time_s)
+            self._retries.failures = 0
+        self._supervisor.decide(self._tally.time_s)
         self._update_status()
         return len(block)
 
@@ -188,13 +198,13 @@ class Tracker:
         if self._held and self._supervisor.tracking:
             self._supervisor.doubt()
             self._lock = ("searching", CHECKING)
-        self._held, self._failures = False, 0
+        self._held, self._retries.failures = False, 0
         self._show(*self._lock)
 
     def relock(self) -> None:
         """Search anew from the last good carrier. A held tracker does so once it resumes."""
         self.log("command", "relock", command="relock")
-        self._failures = 0
+        self._retries.failures = 0
         self._search(self._supervisor.good_carrier, "relocking on command", recentre=True)
 
     def set_carrier(self, carrier_hz: float) -> None:
@@ -229,16 +239,19 @@ class Tracker:
 
     def log(self, kind: str, message: str, **data: Any) -> None:
         """Add an event to the record and the stream."""
-        self._emit(Event(kind, self._shots, self._time_s, time.time(), message, data))
+        self._emit(Event(kind, self._tally.shots, self._tally.time_s, time.time(), message, data))
 
     def close(self, status: str = "finished") -> None:
         """Release the instruments, and complete the record with this status."""
+        if self._closed:
+            return
+        self._closed = True
         try:
             self.backend.close()
         finally:
             if self._recorder:
-                recorder, self._recorder = self._recorder, None
-                recorder.close(status)
+                self._sinks.remove(self._recorder)
+                self._recorder.close(status)
 
     def __enter__(self) -> Self:
         return self
@@ -255,18 +268,11 @@ class Tracker:
         self._show("searching", reason)
 
     def _fail(self, error: Exception) -> None:
-        self._failures += 1
-        retries, wait_s = self.config.backend.retries, self.config.backend.retry_wait_s
-        backed_off_s = min(wait_s * 2.0 ** (self._failures - 1), max(wait_s, _MAX_RETRY_WAIT_S))
-        self._retry_at_s = time.monotonic() + backed_off_s
-        plan = f"retry {self._failures} of {retries}"
-        plan = plan if self._failures <= retries else f"gave up after {retries} retries"
-        self._fault = f"the back end failed ({plan}): {str(error) or type(error).__name__}"
+        self._retries.fail(error)
         self._show(*self._lock)
 
     def _recover(self) -> bool:
-        if (wait_s := self._retry_at_s - time.monotonic()) > 0:
-            time.sleep(min(wait_s, 0.05))
+        if not self._retries.due():
             return False
         try:
             self.backend.reconnect()
@@ -274,21 +280,21 @@ class Tracker:
         except Exception as error:
             self._fail(error)
             return False
-        self._fault = ""
+        self._retries.fault = ""
         self._search(self._supervisor.good_carrier, "reconnected; checking the last good carrier")
         return True
 
     def _show(self, state: LockState, reason: str, at: tuple[int, float] | None = None) -> None:
         """Note what the outcomes say, and announce it unless a hold or a fault hides it."""
         self._lock = (state, reason)
-        if self._fault:
-            state, reason = "fault", self._fault
+        if self._retries.fault:
+            state, reason = "fault", self._retries.fault
         elif self._held:
             state, reason = "held", "held on command"
         if (state, reason) != self._shown and (state, self._shown[0]) != ("lost", "lost"):
-            self._interruptions += self._shown[0] == "locked"
+            self._tally.interruptions += self._shown[0] == "locked"
             self._shown = (state, reason)
-            shot, time_s = at or (self._shots, self._time_s)
+            shot, time_s = at or (self._tally.shots, self._tally.time_s)
             self._emit(Event("lock", shot, time_s, time.time(), reason, {"state": state}))
         if at is None:
             self._update_status()
@@ -297,26 +303,6 @@ class Tracker:
         for sink in self._sinks:
             sink.add_event(event)
 
-    def _count(self, block: Block, locked: Bools, tracking: bool) -> None:
-        recent = block.outcome[-_RATE_SHOTS:]
-        self._shots += len(block)
-        weight = len(recent) / min(self._shots, _RATE_SHOTS)
-        self._outcome_rate += weight * (np.count_nonzero(recent) / len(recent) - self._outcome_rate)
-        self._locked_shots += int(np.count_nonzero(locked))
-        self._time_s, self._last_locked = float(block.time_s[-1]), bool(locked[-1])
-        if tracking:
-            carriers = np.append(block.carrier[-_RATE_SHOTS:], self._supervisor.carrier)
-            self._gain_hz = float(np.abs(np.diff(carriers)).mean()) * self.backend.grid.step_hz
-
     def _update_status(self) -> None:
-        self.status = Status(
-            *self._shown,
-            carrier_hz=self.backend.grid.to_hz(self._supervisor.carrier),
-            gain_hz=self._gain_hz,
-            outcome_rate=float(self._outcome_rate),
-            shots=self._shots,
-            locked_shots=self._locked_shots,
-            time_s=self._time_s,
-            last_shot_locked=self._last_locked,
-            interruptions=self._interruptions,
-        )
+        carrier_hz = self.backend.grid.to_hz(self._supervisor.carrier)
+        self.status = Status(*self._shown, carrier_hz, **vars(self._tally))

@@ -45,7 +45,7 @@ class Service:
         self._record = None if out is None else str(Path(out).absolute())
         self._holders, self._shots_left, self._stalls = list[str](), 0, 0
         self._stall_s = _STALL_S + 3 / config.loop.shot_rate_hz
-        self._stop = threading.Event()
+        self._stop, self._ended = threading.Event(), False
         self._failure: Exception | None = None
         sockets = Sockets(config.stream)  # first, so that a port in use leaves no empty record
         try:
@@ -76,6 +76,7 @@ class Service:
         self._closing.callback(self._control.finish)
         self._closing.callback(self._publisher.finish)
         self._closing.callback(logging.getLogger().removeHandler, self._publisher)
+        self._closing.callback(setattr, self, "_ended", True)  # The last heartbeat is not "locked".
 
     def serve(self, stop: threading.Event | None = None) -> None:
         """Track until a `stop` command comes or `stop` is set. Then close everything."""
@@ -116,7 +117,9 @@ class Service:
         fields = msgspec.structs.asdict(self.tracker.status)
         age_s = time.monotonic() - self._fresh_s
         fields["interruptions"] += self._stalls
-        if fields["state"] == "locked" and age_s > self._stall_s:
+        if self._ended:
+            fields |= {"state": "held", "reason": "the service has stopped"}
+        elif fields["state"] == "locked" and age_s > self._stall_s:
             reason = f"the back end has given no shots for {seconds(age_s, 2)}"
             fields |= {"state": "fault", "reason": reason, "last_shot_locked": False}
         return ServiceStatus(

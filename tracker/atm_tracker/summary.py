@@ -52,8 +52,9 @@ def summarise(chunks: Iterable[Run]) -> Summary:
     lock_time_s = carrier_hz = None
     for run in filter(len, chunks):
         start_s, end_s = start_s if shots else float(run.time_s[0]), float(run.time_s[-1])
-        lost_at = [event.shot for event in run.events if event.data.get("state") == "lost"]
-        losses += sum(run.shot[0] <= shot <= run.shot[-1] for shot in lost_at)
+        if not shots:
+            lost_at = np.array([e.shot for e in run.events if e.data.get("state") == "lost"])
+        losses += int(np.count_nonzero((run.shot[0] <= lost_at) & (lost_at <= run.shot[-1])))
         shots, first = shots + len(run), 0
         if len(good := np.flatnonzero(run.locked)):
             locked, carrier_hz = locked + len(good), float(run.carrier_hz[good[-1]])
@@ -69,7 +70,7 @@ def summarise(chunks: Iterable[Run]) -> Summary:
         duration_s=(end_s - start_s) * shots / max(shots - 1, 1),
         lock_time_s=lock_time_s,
         locked_fraction=locked / max(shots, 1),
-        losses=int(losses),
+        losses=losses,
         rms_error_hz=math.sqrt(squares / counted) if counted else None,
         mean_error_hz=total_hz / counted if counted else None,
         last_locked_carrier_hz=carrier_hz,

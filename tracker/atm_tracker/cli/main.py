@@ -1,6 +1,7 @@
 """The command's entry point. A subcommand is imported only when it is called."""
 
 import io
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -33,6 +34,8 @@ _COMMANDS = (
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit 0 on success, 2 on bad input, 1 on a failed run."""
+    # Our matrices are small. OpenBLAS's threads would only spin, and take a core from the loop.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # Windows pipes are not UTF-8.

@@ -24,6 +24,8 @@ from atm_tracker.units import hz, seconds
 if TYPE_CHECKING:
     from atm_tracker.config.loading import Config
 
+_TIMING_KEYS = ("kind", "rise", "chirp", "fall", "wait", "length")
+
 
 def _printable(name: str) -> str:
     if not (name.isprintable() and 0 < len(name) <= 64):
@@ -46,7 +48,7 @@ class LoopSection(Section):
         duration_s = config.pulse.duration_s
         if duration_s * self.shot_rate_hz > 1 + 1e-9:
             yield Problem(
-                ("loop.shot_rate", "pulse.rise", "pulse.chirp", "pulse.fall"),
+                ("loop.shot_rate", *(f"pulse.{key}" for key in _TIMING_KEYS)),
                 f"{hz(self.shot_rate_hz)} gives a shot period of {seconds(1 / self.shot_rate_hz)}, "
                 f"shorter than the pulse of {seconds(duration_s)}. "
                 f"The rate can be {hz(1 / duration_s)} at most.",

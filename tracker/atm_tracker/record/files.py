@@ -2,6 +2,8 @@
 
 import os
 import sys
+import time
+from contextlib import suppress
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -65,6 +67,11 @@ def replace_file(path: Path, data: bytes) -> None:
     """Replace a file's contents in one step."""
     scratch = path.with_suffix(".tmp")
     scratch.write_bytes(data)
+    for _ in range(20):
+        with suppress(PermissionError):  # Windows refuses while a reader has the file open.
+            scratch.replace(path)
+            return
+        time.sleep(0.05)
     scratch.replace(path)
 
 

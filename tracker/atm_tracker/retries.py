@@ -1,0 +1,38 @@
+"""Bounded retries after a back-end error, with a wait that doubles."""
+
+import time
+
+from atm_tracker.config.sections import BackendSection
+
+_MAX_WAIT_S = 30.0
+_NAP_S = 0.05  # Commands are taken between two naps.
+
+
+class Retries:
+    def __init__(self, section: BackendSection) -> None:
+        self._allowed, self._first_wait_s = section.retries, section.retry_wait_s
+        self._due_s = 0.0
+        self.failures = 0
+        """Since things last went well."""
+        self.fault = ""
+        """What is wrong, until a reconnect succeeds."""
+
+    @property
+    def used_up(self) -> bool:
+        return self.failures > self._allowed
+
+    def fail(self, error: Exception) -> None:
+        wait_s = self._first_wait_s * 2.0 ** min(self.failures, 30)
+        self._due_s = time.monotonic() + min(wait_s, max(self._first_wait_s, _MAX_WAIT_S))
+        self.failures += 1
+        plan = f"retry {self.failures} of {self._allowed}"
+        if self.used_up:
+            plan = f"gave up after {self._allowed} retries"
+        self.fault = f"the back end failed ({plan}): {str(error) or type(error).__name__}"
+
+    def due(self) -> bool:
+        """Whether it is time for the next try. If not, it naps first."""
+        wait_s = self._due_s - time.monotonic()
+        if wait_s > 0:
+            time.sleep(min(wait_s, _NAP_S))
+        return wait_s <= 0
