@@ -94,7 +94,10 @@ def _checked(centres: ArrayLike, counts: ArrayLike) -> tuple[Floats, Floats]:
     order = np.argsort(centres)
     steps = np.diff(centres[order])
     if not np.ptp(steps) < 0.5 * steps.mean():  # centres in a text file are rounded
-        raise InputError("centres: the bins must be evenly spaced, with the empty ones included.")
+        raise InputError(
+            "centres: the bins must be evenly spaced, with the empty ones included. "
+            "The centres come first, then the counts."
+        )
     if (counts < 0).any() or (counts != counts.round()).any() or counts.sum() < _MIN_SHOTS:
         raise InputError(
             f"counts: must be whole numbers of shots, not a density, and {_MIN_SHOTS} or more in "
