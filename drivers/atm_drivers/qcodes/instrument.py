@@ -1,0 +1,158 @@
+"""The tracker as a QCoDeS instrument."""
+
+import math
+import threading
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from qcodes.instrument import Instrument
+from qcodes.parameters import ParameterBase
+from qcodes.validators import Numbers
+
+from atm_drivers.qcodes.carrier import frequency_parameter
+from atm_tracker.backend import Backend
+from atm_tracker.config.loading import ConfigSource
+from atm_tracker.errors import BackendError, InputError
+from atm_tracker.loop import Tracker
+from atm_tracker.status import Status
+from atm_tracker.stream.client import Client
+from atm_tracker.units import hz
+
+_MORE_SHOTS = 50  # enough, as a rule, to show the lock anew
+_SLOWEST_SHOT_S = 0.1  # for how long to wait for a service
+
+
+class TrackerInstrument(Instrument):
+    """A tracker of its own from `config`, or the service whose control address is `address`.
+
+    Its own tracker plays only inside `retrack`; `out`, `seed`, `backend` and `dry_run` are those of
+    `Tracker`. `keys` is that of `Client`. Getting a parameter, or a snapshot, never plays a shot.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        config: ConfigSource = None,
+        *,
+        address: str | None = None,
+        keys: str | Path | None = None,
+        out: str | Path | None = None,
+        seed: int | None = None,
+        backend: Backend | None = None,
+        dry_run: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        own = dry_run or any(value is not None for value in (config, out, seed, backend))
+        if own if address else config is None or keys is not None:
+            raise InputError(
+                "Give either a config, with out, seed, backend and dry_run as needed, "
+                "or the address of a service, with its keys."
+            )
+        super().__init__(name, **kwargs)
+        self._busy = threading.Lock()
+        self._targets: dict[ParameterBase, float] = {}
+        self._tracker: Tracker | Client
+        if address:
+            self._tracker = Client(address, keys=keys)
+            self.metadata["config"] = self._tracker.full_state().config
+        else:
+            self._tracker = Tracker(config, out=out, seed=seed, backend=backend, dry_run=dry_run)
+            self._tracker.hold()
+            self.metadata["config"] = self._tracker.config.resolved()
+
+        def add(name: str, field: str, label: str, **more: Any) -> Any:
+            more.setdefault("set_cmd", False)
+            return self.add_parameter(
+                name, get_cmd=lambda: getattr(self._status(), field), label=label, **more
+            )
+
+        self.frequency = add("frequency", "carrier_hz", "Tracked frequency", unit="Hz")
+        self.lock_state = add("lock_state", "state", "Lock state")
+        self.locked = self.add_parameter("locked", get_cmd=lambda: _is_good(self._status()))
+        """Whether it is locked, or was when it was held."""
+        self.gain = add("gain", "gain_hz", "Gain", unit="Hz", set_cmd=self._fix, vals=Numbers(0))
+        """Reads the mean step in the last block. Setting it switches to that fixed gain."""
+        self.shots = add("shots", "shots", "Shots played")
+
+    def get_idn(self) -> dict[str, str | None]:
+        model = "local" if isinstance(self._tracker, Tracker) else "service"
+        firmware = version("atm-tracker")
+        return {"vendor": "atm-tracker", "model": model, "serial": None, "firmware": firmware}
+
+    def push_to(self, parameter: ParameterBase, offset_hz: float = 0.0) -> None:
+        """From now on, `retrack` and `push` set `parameter` to the frequency plus `offset_hz`."""
+        if not math.isfinite(offset_hz):
+            raise InputError(f"offset_hz: {offset_hz} must be finite.")
+        self._targets[frequency_parameter(parameter, "parameter")] = offset_hz
+
+    def push(self) -> float:
+        """Set those parameters now, and return the frequency. It refuses without a lock."""
+        return self._push(self._status())
+
+    def retrack(self, shots: int = 50, *, max_shots: int = 5000) -> float:
+        """Track for `shots` shots, hold, push the frequency, and return it.
+
+        If those do not show a lock, it goes on until they do, or raises `BackendError` once it
+        has played `max_shots`. Either way the instruments are free afterwards.
+        """
+        with self._busy:
+            status, played = self._play(shots), shots
+            while not _is_good(status) and played < max_shots:
+                more = min(max(played // 4, _MORE_SHOTS), max_shots - played)
+                status, played = self._play(more), played + more
+        return self._push(status)
+
+    def action(self, shots: int = 50, *, max_shots: int = 5000) -> Callable[[], None]:
+        """`retrack` as a function for the `post_actions` of a sweep."""
+
+        def retrack() -> None:
+            self.retrack(shots, max_shots=max_shots)
+
+        return retrack
+
+    def resume(self) -> None:
+        """Let the service track on its own again. `retrack` leaves it held."""
+        if isinstance(self._tracker, Tracker):
+            raise InputError(f"{self.name} has a tracker of its own, which plays only in retrack.")
+        self._tracker.resume()
+
+    def close(self) -> None:
+        """Close its own tracker. A service is left as it is."""
+        try:
+            if isinstance(tracker := vars(self).get("_tracker"), Tracker):
+                tracker.close()
+        finally:
+            super().close()
+
+    def _status(self) -> Status:
+        tracker = self._tracker
+        return tracker.status if isinstance(tracker, Tracker) else tracker.status()
+
+    def _play(self, shots: int) -> Status:
+        if isinstance(self._tracker, Client):
+            return self._tracker.retrack(shots, timeout_s=60 + shots * _SLOWEST_SHOT_S)
+        try:
+            return self._tracker.retrack(shots)
+        except BaseException:
+            self._tracker.hold()
+            raise
+
+    def _push(self, status: Status) -> float:
+        if not _is_good(status):
+            why = "its last shots showed no lock" if status.state == "held" else status.reason
+            trouble = self._tracker.trouble if isinstance(self._tracker, Tracker) else None
+            raise BackendError(f"{self.name} is not locked: {trouble or why}.")
+        for parameter, offset_hz in self._targets.items():
+            parameter.set(status.carrier_hz + offset_hz)
+        self.frequency.cache.set(status.carrier_hz)  # for snapshots that do not update
+        return status.carrier_hz
+
+    def _fix(self, gain_hz: float) -> None:
+        with self._busy:
+            self._tracker.configure(kind="fixed", gain=hz(gain_hz, None))
+
+
+def _is_good(status: Status) -> bool:
+    return status.state == "locked" or (status.state == "held" and status.last_shot_locked)

@@ -1,0 +1,165 @@
+"""The twins of the Tektronix AWGs. They play the bytes that they were sent."""
+
+import re
+from abc import ABC, abstractmethod
+from functools import lru_cache
+from pathlib import PureWindowsPath
+
+import numpy as np
+
+from atm_drivers.twins.qcodes.bench import Bench, Drive
+from atm_drivers.twins.qcodes.scpi import Refused, ScpiInstrument
+from atm_tracker.arrays import Bools, Floats
+
+_ASSIGNMENT = re.compile(r"SOUR(\d+):(?:CASS:)?WAV")
+
+
+class _Awg(ScpiInstrument, ABC):
+    """A waveform list, channels, and a run state: stopped, or waiting for a trigger."""
+
+    clock: str
+    rates_hz: tuple[float, float]
+
+    def __init__(self, bench: Bench, model: str, defaults: dict[str, str]) -> None:
+        empty = {f"SOUR{channel}:WAV": '""' for channel in range(1, 9)}
+        super().__init__(f"TEKTRONIX,{model},twin,FV:0", empty | defaults)
+        self.waveforms: dict[str, bytes] = {}
+        self.running = False
+        self._bench, self._mix = bench, lru_cache(maxsize=256)(self._mixed)
+
+    @abstractmethod
+    def decode(self, content: bytes) -> tuple[Floats, Bools]:
+        """A stored waveform as fractions of the full output, and its marker 1."""
+
+    @abstractmethod
+    def triggered(self) -> bool:
+        """Whether both channels are set to play once for each trigger."""
+
+    def marker_enabled(self) -> bool:
+        return True
+
+    def execute(self, header: str, argument: str, block: bytes) -> str | None:
+        name = argument.split(",")[0].strip('"')
+        if assignment := _ASSIGNMENT.fullmatch(header):
+            if name not in self.waveforms:
+                raise Refused(f"no waveform {name}")
+            self.settings[f"SOUR{assignment[1]}:WAV"] = f'"{name}"'
+        elif header == "WLIS:WAV:DEL":
+            self._delete(list(self.waveforms) if argument == "ALL" else [name])
+        elif header in ("AWGC:RUN", "AWGC:STOP"):
+            self.running = header == "AWGC:RUN"
+        elif header == "AWGC:RST?":
+            self._output()  # tells the bench what may be played
+            return "0" if not self.running else "1" if self.triggered() else "2"
+        elif header in ("*TRG", "TRIG:IMM"):
+            if self.running and self.triggered() and not argument.startswith("B"):
+                self._play()
+        elif header == self.clock and not self.rates_hz[0] <= float(argument) <= self.rates_hz[1]:
+            raise Refused("the sample rate is out of range")
+        else:
+            return super().execute(header, argument, block)
+        return None
+
+    def _delete(self, names: list[str]) -> None:
+        """A channel that loses its waveform goes off, and the AWG stops."""
+        for name in names:
+            self.waveforms.pop(name, None)
+            for header, value in list(self.settings.items()):
+                if value == f'"{name}"' and (assignment := _ASSIGNMENT.fullmatch(header)):
+                    self.settings |= {header: '""', f"OUTP{assignment[1]}:STAT": "0"}
+                    self.running = False
+
+    def _play(self) -> None:
+        drive, marker = self._output()
+        on = [self.settings.get(f"OUTP{channel}:STAT") == "1" for channel in self._bench.channels]
+        self._bench.play(drive if all(on) else None, marker and on[0] and self.marker_enabled())
+
+    def _output(self) -> tuple[Drive | None, bool]:
+        names = (self.settings[f"SOUR{channel}:WAV"].strip('"') for channel in self._bench.channels)
+        in_phase, quadrature = map(self.waveforms.get, names)
+        if not in_phase or not quadrature or len(in_phase) != len(quadrature):
+            return None, False
+        return self._mix(in_phase, quadrature, float(self.settings[self.clock]))
+
+    def _mixed(
+        self, in_phase: bytes, quadrature: bytes, rate_hz: float
+    ) -> tuple[Drive | None, bool]:
+        (real, marker), (imaginary, _) = self.decode(in_phase), self.decode(quadrature)
+        return self._bench.drive(real + 1j * imaginary, rate_hz), bool(marker.any())
+
+
+class Awg5014(_Awg):
+    clock, rates_hz = "SOUR1:FREQ", (10e6, 1.2e9)
+
+    def __init__(self, bench: Bench) -> None:
+        defaults = {"AWGC:RMOD": "CONT", "TRIG:SOUR": "EXT", self.clock: "1.2E+9"}
+        super().__init__(bench, "AWG5014C", defaults)
+
+    def decode(self, content: bytes) -> tuple[Floats, Bools]:
+        words = np.frombuffer(content, "<u2")
+        return (words & 0x3FFF) / 8191 - 1, words & 0x4000 > 0
+
+    def triggered(self) -> bool:
+        return self.settings["AWGC:RMOD"] == "TRIG"
+
+    def execute(self, header: str, argument: str, block: bytes) -> str | None:
+        name, *rest = (part.strip('"') for part in argument.split(","))
+        if header == "WLIS:WAV:NEW":
+            self.waveforms[name] = np.full(int(rest[0]), 8191, "<u2").tobytes()
+        elif header == "WLIS:WAV:DATA":
+            if len(block) != len(self.waveforms.get(name, b"")):
+                raise Refused(f"the data do not fit {name}")
+            self.waveforms[name] = block
+        else:
+            return super().execute(header.replace("SOUR:", "SOUR1:"), argument, block)
+        return None
+
+
+class Awg70000(_Awg):
+    """Also the AWG5208. Waveforms come as .wfmx files, by way of its disk."""
+
+    clock = "CLOC:SRAT"
+
+    def __init__(self, bench: Bench, model: str) -> None:
+        self._bits, top_hz = (16, 2.5e9) if model == "AWG5208" else (10, 25e9)
+        self.rates_hz = (1490.0, top_hz)
+        defaults = {self.clock: str(top_hz), "CLOC:SOUR": "INT"}
+        for n in range(1, 9):
+            defaults |= {f"SOUR{n}:RMOD": "CONT", f"SOUR{n}:TINP": "ATR"}
+            defaults[f"SOUR{n}:DAC:RES"] = str(self._bits)
+        super().__init__(bench, model, defaults)
+        self._files: dict[str, bytes] = {}
+
+    def decode(self, content: bytes) -> tuple[Floats, Bools]:
+        count = len(content) // 5
+        levels = 2 ** (self._bits - 2)
+        values = np.frombuffer(content, "<f4", count).astype(np.float64)
+        marker = np.frombuffer(content, np.uint8, offset=4 * count) & 1 > 0
+        return np.round(values * levels) / levels, marker
+
+    def triggered(self) -> bool:
+        return all(
+            (self.settings[f"SOUR{n}:RMOD"], self.settings[f"SOUR{n}:TINP"]) == ("TRIG", "ATR")
+            for n in self._bench.channels
+        )
+
+    def marker_enabled(self) -> bool:
+        return int(self.settings[f"SOUR{self._bench.channels[0]}:DAC:RES"]) < self._bits
+
+    def execute(self, header: str, argument: str, block: bytes) -> str | None:
+        file = PureWindowsPath(argument.strip('"'))
+        if header == "MMEM:DATA":
+            self._files[file.name] = block
+        elif header == "MMEM:OPEN":
+            self.waveforms[file.stem] = _wfmx_samples(self._files.get(file.name, b""))
+        else:
+            return super().execute(header, argument, block)
+        return None
+
+
+def _wfmx_samples(content: bytes) -> bytes:
+    """What follows the XML header: a float for each sample, then a marker byte for each."""
+    header = re.search(rb'offset="(\d+)".*?<NumberSamples>(\d+)<', content, re.S)
+    if not header or int(header[2]) < 2400:
+        raise Refused("no such file, or under 2400 samples")
+    return content[int(header[1]) :].ljust(5 * int(header[2]), b"\0")

@@ -1,0 +1,88 @@
+"""The real back end, with each instrument's address changed to that of its twin."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from itertools import count
+
+from atm_drivers.qcodes.backend import QcodesBackend
+from atm_drivers.qcodes.config import QcodesSection
+from atm_drivers.qcodes.station import Entry, instrument_names, read_station
+from atm_drivers.twins.qcodes.awgs import Awg5014, Awg70000
+from atm_drivers.twins.qcodes.bench import Bench
+from atm_drivers.twins.qcodes.instruments import Keysight34465a, Sgs100a
+from atm_drivers.twins.qcodes.scpi import ScpiInstrument, Server
+from atm_tracker.backend import Options
+from atm_tracker.config import Config
+from atm_tracker.errors import InputError
+
+_DRIVERS = "qcodes.instrument_drivers."
+_TWINS: dict[str, Callable[[Bench], ScpiInstrument]] = {
+    "TektronixAWG5014": Awg5014,
+    "TektronixAWG5208": partial(Awg70000, model="AWG5208"),
+    "TektronixAWG70002A": partial(Awg70000, model="AWG70002A"),
+    "TektronixAWG70002B": partial(Awg70000, model="AWG70002B"),
+    "RohdeSchwarzSGS100A": Sgs100a,
+    "Keysight34465A": Keysight34465a,
+}
+_WITHOUT_A_STATION: dict[str, Entry] = {
+    "awg": {"type": f"{_DRIVERS}tektronix.TektronixAWG5014"},
+    "carrier": {
+        "type": f"{_DRIVERS}rohde_schwarz.RohdeSchwarzSGS100A",
+        "parameters": {"IQ_state": {"initial_value": True}, "status": {"initial_value": True}},
+    },
+    "readout": {"type": f"{_DRIVERS}Keysight.Keysight34465A"},
+}
+_serial = count(1)
+
+
+class TwinBackend(QcodesBackend):
+    bench: Bench
+    servers: dict[str, Server]
+
+    def _take(self) -> None:
+        super()._take()
+        self.bench.warm_up()
+
+    def read(self) -> int:
+        if self.bench.failure:
+            raise self.bench.failure
+        return super().read()
+
+    def true_larmor_hz(self) -> float:
+        return self.bench.qubit.last_larmor_hz
+
+
+def open_twin(config: Config, options: Options) -> TwinBackend:
+    section, bench = config.section(QcodesSection), Bench(config, options)
+    entries = read_station(section)
+    if section.station is None:
+        entries = {name: _WITHOUT_A_STATION[key] for key, name in instrument_names(section).items()}
+    twins = {name: _twin_of(name, entry["type"])(bench) for name, entry in entries.items()}
+    resources, serial = ExitStack(), next(_serial)
+    servers = {name: Server(twin) for name, twin in twins.items()}
+    for name, server in servers.items():
+        resources.callback(server.close)
+        entries[name] = _redirected(entries[name], server.address, f"{name}_twin{serial}")
+    backend = TwinBackend._open(config, entries, resources)
+    backend.bench, backend.servers = bench, servers
+    return backend
+
+
+def _twin_of(name: str, driver: str) -> Callable[[Bench], ScpiInstrument]:
+    """Only known drivers are run, as any other might connect to something of its own accord."""
+    twin = _TWINS.get(driver.rpartition(".")[2].replace("_", ""))
+    if twin is None or not driver.startswith(_DRIVERS):
+        raise InputError(
+            f"--dry-run: {name} is a {driver}, which has no twin. "
+            f"There are twins for these drivers of QCoDeS: {', '.join(_TWINS)}."
+        )
+    return twin
+
+
+def _redirected(entry: Entry, address: str, name: str) -> Entry:
+    """The entry with nothing left that could reach the real instrument, or one of its name."""
+    kept = {key: entry[key] for key in ("type", "parameters", "add_parameters") if key in entry}
+    timeout = {key: value for key, value in (entry.get("init") or {}).items() if key == "timeout"}
+    init = {"name": name, "visalib": "@py", "terminator": "\n", "device_clear": False}
+    return kept | {"address": address, "enable_forced_reconnect": False, "init": init | timeout}

@@ -1,0 +1,103 @@
+"""What the twins are wired to: the mixer, the simulated qubit and its sensor."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from atm_drivers.qcodes.config import QcodesSection
+from atm_drivers.readout.config import ReadoutSection
+from atm_drivers.readout.discriminator import require_threshold
+from atm_sim.config import SensorSection
+from atm_sim.qubit import SimulatedQubit
+from atm_sim.sensor import SimulatedSensor
+from atm_tracker.arrays import Complexes, Floats
+from atm_tracker.backend import Options
+from atm_tracker.config import Config
+from atm_tracker.errors import BackendError, InputError
+from atm_tracker.pulses.sampled import SampledPulse
+
+
+class Drive(NamedTuple):
+    """What the AWG's two outputs do to the qubit: `pulse`, at `offset_hz` from the source."""
+
+    pulse: SampledPulse
+    offset_hz: float
+
+
+class Bench:
+    """The qubit lives on the wall clock, from the first trigger on.
+
+    It takes `qcodes.amplitude` of the AWG's full output to drive at `pulse.rabi`, as it does on a
+    calibrated setup.
+    """
+
+    def __init__(self, config: Config, options: Options) -> None:
+        self.qubit = SimulatedQubit(config, options.seed, options.duration_s)
+        section, sim = config.section(QcodesSection), self.qubit.sim
+        self.channels = section.channels
+        self._full_scale_hz = config.pulse.probe().peak_hz / section.amplitude
+        readout = config.section(ReadoutSection)
+        sensor = sim.sensor or _ideal_sensor(readout)
+        if readout.reference_s and readout.window_s and readout.reference_s > readout.window_s:
+            raise InputError("--dry-run: the twin's sensor needs readout.reference before window.")
+        self.sensor = SimulatedSensor(sensor, options.seed, inverted=sim.inverted_readout)
+        self.source_hz: Callable[[], float | None] = lambda: None
+        """The frequency that the IQ signals are mixed with, if any gets through."""
+        self.on_marker: Callable[[], None] = lambda: None
+        self.failure: BackendError | None = None
+        self._pulses: list[SampledPulse] = []
+        self._lock = threading.Lock()
+        self._origin_s: float | None = None
+        self._flipped, self._time_s = False, 0.0
+
+    def drive(self, samples: Complexes, sample_rate_hz: float) -> Drive | None:
+        """Take the mean frequency out, so that the qubit's response is cheap at any IF."""
+        if not len(live := np.flatnonzero(samples)):
+            return None
+        samples = samples[live[0] : live[-1] + 1]
+        turn_rad = float(np.angle(np.vdot(samples[:-1], samples[1:])))
+        slow = samples * np.exp(-1j * turn_rad * np.arange(len(samples)))
+        self._pulses.append(pulse := SampledPulse(slow, sample_rate_hz, self._full_scale_hz))
+        sideband = -1 if self.qubit.sim.swapped_sideband else 1
+        return Drive(pulse, sideband * turn_rad / (2 * np.pi) * sample_rate_hz)
+
+    def warm_up(self) -> None:
+        """Compute the responses now. Inside a query, that would take longer than its time-out."""
+        with self._lock:
+            while self._pulses:
+                larmor_hz = float(self.qubit.larmor_hz(np.array([self._time_s]))[0])
+                self.qubit.flip_probability(self._pulses.pop(), larmor_hz, self._time_s)
+
+    def play(self, drive: Drive | None, marker: bool) -> None:
+        with self._lock:
+            self._origin_s = self._origin_s or time.perf_counter()
+            self._time_s, chance = time.perf_counter() - self._origin_s, 0.0
+            try:
+                if drive and (source_hz := self.source_hz()):
+                    carrier_hz = source_hz + drive.offset_hz
+                    chance = self.qubit.flip_probability(drive.pulse, carrier_hz, self._time_s)
+            except BackendError as error:
+                self.failure = error
+            # An inverted readout is the sensor's doing here, so it is taken out of the qubit's bit.
+            reads_one = self.qubit.draw() < self.qubit.reads_one(chance)
+            self._flipped = reads_one != self.qubit.sim.inverted_readout
+        if marker:
+            self.on_marker()
+
+    def measure(self, samples: int, period_s: float) -> Floats:
+        """Read the spin, which uses up the last shot."""
+        with self._lock:
+            flipped, self._flipped = self._flipped, False
+            return self.sensor.trace(flipped, self._time_s, samples, period_s)
+
+
+def _ideal_sensor(readout: ReadoutSection) -> SensorSection:
+    """Without `[sim.sensor]`: a noiseless one, with a level on either side of the threshold."""
+    middle, reference_s = require_threshold(readout), readout.reference_s
+    low, high = (0, 2 * abs(middle)) if reference_s else (middle - 0.5, middle + 0.5)
+    lead_s = readout.window_s[0] if readout.window_s and reference_s else 0.0
+    fields = {"low_v": low, "high_v": high, "lead_s": lead_s, "reset": readout.reset}
+    return SensorSection().model_copy(update=fields)
