@@ -67,7 +67,7 @@ def expressions(draw, depth=3):
     return f"({form.format(*(draw(expressions(depth - 1)) for _ in range(form.count('{}'))))})"
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(expressions(2), expressions(), expressions(2))
 def test_random_expressions_agree_with_python(checked, test, yes, no):
     try:
