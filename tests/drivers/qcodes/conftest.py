@@ -71,9 +71,9 @@ def lab(configure):
                 tracker.add_sink(shots)
                 return tracker
 
-            def rms_error_hz(last=150):
+            def rms_error_hz(which=slice(-150, None)):
                 carrier_hz = backend.grid.to_hz(shots.column("carrier"))
-                return np.sqrt(np.mean((carrier_hz - shots.column("larmor_hz"))[-last:] ** 2))
+                return np.sqrt(np.mean((carrier_hz - shots.column("larmor_hz"))[which] ** 2))
 
             parts = {"config": config, "backend": backend, "twins": twins, "shots": shots}
             return SimpleNamespace(**parts, **drivers, track=track, rms_error_hz=rms_error_hz)

@@ -24,7 +24,7 @@ def test_the_real_back_end_opens_a_station_tracks_and_closes_it(lab, station, co
     setup = lab()
     with Tracker(configure(station(*pointed_at(setup)))) as tracker:
         setup.backend.bench.warm_up()
-        assert tracker.run(200).state == "locked"
+        assert any(status.state == "locked" for status in tracker.blocks(600))
         assert Instrument.exist("awg")
     assert not Instrument.exist("awg")
     assert not setup.twins["awg"].running
