@@ -1,6 +1,6 @@
 """The lock test: is the carrier on the edge, going by the outcomes alone?
 
-On the edge, about half of the outcomes are 1 and about half of the steps go up. Five cumulative
+On the edge, about half of the outcomes are 1 and about half of the steps go up. Cumulative
 scores collect the evidence against that. A score raises its alarm when it reaches its limit, and
 drops it when it is back at zero. The tracker is locked while no alarm is raised.
 
@@ -15,11 +15,12 @@ from atm_tracker.arrays import Bools, Bytes, Ints
 from atm_tracker.backend import Block
 from atm_tracker.jit import inlined, kernel
 
-# The state is one array: five scores, their five limits, and then the rest.
-_DARK, _BRIGHT, _RISING, _FALLING, _RAILED = range(5)
-_LIMITS = 5
-_ALARMS, _UNLOCKED_FOR, _PATIENCE, _MIRRORED, _TOP, _GOOD, _SEEN, _ONES, _USUAL = range(10, 19)
-_ONE = 1000  # the first two scores, and the usual share of ones, count in thousandths
+# The state is one array: the scores, their limits, and then the rest.
+_DARK, _BRIGHT, _RISING, _FALLING, _RAILED, _SILENT_PULSE, _SILENT_MIRROR = range(7)
+_LIMITS = 7
+_ALARMS, _UNLOCKED_FOR, _PATIENCE, _MIRRORED, _TOP, _GOOD = range(14, 20)
+_SEEN, _ONES, _USUAL, _LAST, _SMALL = range(20, 25)
+_ONE = 1000  # the usual share of ones, and the scores that compare with it, count in thousandths
 _MARGIN = 180
 _REASONS = {
     _RAILED: "the carrier is at the edge of the band",
@@ -27,6 +28,8 @@ _REASONS = {
     _BRIGHT: "almost every shot reads 1: the readout is stuck at 1, or inverted",
     _RISING: "the carrier keeps rising: the qubit is well above it, or out of range",
     _FALLING: "the carrier keeps falling: the qubit is well below it",
+    _SILENT_PULSE: "the pulse has stopped flipping the spin: the qubit is far above the carrier",
+    _SILENT_MIRROR: "the mirror has stopped flipping the spin: the qubit is far below the carrier",
 }
 
 
@@ -65,6 +68,11 @@ def watch_shot(watch: Ints, carrier: int, probe: int, outcome: int) -> bool:
         _learn(watch, outcome)
     alarms = _score(watch, _RISING, 4 * up - 3, alarms)
     alarms = _score(watch, _FALLING, 1 - 4 * up, alarms)
+    # On the range's far edge one probe is silent and the other undecided, which none of the above
+    # shows soon. Large steps leave that edge quickly, and can look alike while following a ramp.
+    creeping = mirrored & (abs(carrier - watch[_LAST]) < watch[_SMALL])
+    silence = creeping * (watch[_USUAL] * 3 >> 3) - _ONE * outcome
+    alarms, watch[_LAST] = _score(watch, _SILENT_PULSE + probe, silence, alarms), carrier
     railed = (carrier == 0) | (carrier == watch[_TOP])
     alarms = _score(watch, _RAILED, watch[_LIMITS + _RAILED] if railed else -1, alarms)
     watch[_ALARMS] = alarms
@@ -97,10 +105,25 @@ def _judge(
 class LockTest:
     """The test for one stretch of tracking. It starts out unconvinced."""
 
-    def __init__(self, carrier: int, top: int, *, mirrored: bool, evidence: float = 1.0) -> None:
-        limits = [round(evidence * limit) for limit in (17 * _ONE, 17 * _ONE, 36, 36, 16)]
-        rest = [0, 0, round(evidence * 256), mirrored, top, carrier, 128, 62, 484]
-        self.watch = np.array([0] * 5 + limits + rest, dtype=np.int64)
+    def __init__(
+        self, carrier: int, top: int, small_step: int, *, mirrored: bool, evidence: float
+    ) -> None:
+        limits = [round(evidence * limit) for limit in (17_000, 17_000, 36, 36, 16, 6800, 6800)]
+        # The usual share of ones starts as if 62 of 128 shots had given one.
+        rest = [
+            0,
+            0,
+            round(evidence * 256),
+            mirrored,
+            top,
+            carrier,
+            128,
+            62,
+            484,
+            carrier,
+            small_step,
+        ]
+        self.watch = np.array([0] * _LIMITS + limits + rest, dtype=np.int64)
         self.doubt(0.4)
 
     @property
@@ -109,10 +132,10 @@ class LockTest:
         return int(self.watch[_GOOD])
 
     def doubt(self, fraction: float) -> None:
-        """Raise every alarm, with each score at this fraction of its limit or more."""
-        scores = self.watch[:_LIMITS]
-        scores[:] = np.maximum(scores, fraction * self.watch[_LIMITS : 2 * _LIMITS])
-        self.watch[_ALARMS] = 2**_LIMITS - 1
+        """Raise the first five alarms, with each score at this fraction of its limit or more."""
+        scores, limits = self.watch[:5], self.watch[_LIMITS:][:5]
+        scores[:] = np.maximum(scores, fraction * limits)
+        self.watch[_ALARMS] |= 0b11111
 
     def judge(self, block: Block) -> tuple[Bools, list[tuple[int, str]], str | None]:
         """Each shot's lock, the (index, reason) of each change, and why a search is due, if so.

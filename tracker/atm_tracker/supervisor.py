@@ -130,6 +130,7 @@ class Supervisor:
         self._test = LockTest(
             carrier,
             self._backend.grid.top,
+            round(self._edge.sensitivity_hz / 14 / self._backend.grid.step_hz),
             mirrored=self._controller.mirrored,
             evidence=self._lock.evidence,
         )
