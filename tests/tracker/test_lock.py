@@ -163,6 +163,12 @@ def test_the_retries_are_bounded_and_the_record_says_that_the_run_failed(tmp_pat
     assert (backend.reconnects, len(run), run.info.status) == (3, 500, "failed")
 
 
+def test_a_dry_run_never_drives_a_back_end_that_was_passed_in():
+    config = load_config({})
+    with pytest.raises(InputError, match="has no twin"):
+        track(config, backend=Faulty(config, None), dry_run=True)
+
+
 def test_a_discarded_shot_is_repeated_and_noted():
     def spoil(shot, bit):
         if shot == 1000:

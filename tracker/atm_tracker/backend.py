@@ -96,8 +96,12 @@ def choose_seed(seed: int | None) -> int:
     return secrets.randbits(32) if seed is None else int(seed)
 
 
-def open_backend(config: Config, options: Options) -> Backend:
-    """Open the back end that `backend.kind` names or, in a dry run, its twin."""
+def open_backend(config: Config, options: Options, given: Backend | None = None) -> Backend:
+    """Open the back end that `backend.kind` names or, in a dry run, its twin. Or take `given`."""
+    if given is not None:
+        if options.dry_run:
+            raise InputError("dry_run: a back end that is passed in has no twin. Leave one out.")
+        return given
     kind = config.backend.kind
     openers = plugins("twins" if options.dry_run else "backends")
     if kind not in openers:

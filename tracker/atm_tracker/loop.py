@@ -66,7 +66,7 @@ class Tracker:
         if out is not None:
             check_unused(Path(out))
         options = Options(choose_seed(seed), dry_run, real_time, duration_s)
-        self.backend = backend or open_backend(self.config, options)
+        self.backend = open_backend(self.config, options, backend)
         self._rule, self._sinks = rule, list[Sink]()
         self._recorder: Recorder | None = None
         self._held, self._retries, self._tally = False, Retries(self.config.backend), Tally()

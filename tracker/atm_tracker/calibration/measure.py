@@ -38,7 +38,7 @@ def calibrate(
     if not 2000 <= shots <= 2_000_000:
         raise InputError(f"shots: {shots} must be from 2,000 to 2,000,000.")
     options = Options(choose_seed(seed), dry_run)
-    with closing(backend or open_backend(config, options)) as opened:
+    with closing(open_backend(config, options, backend)) as opened:
         grid, still = opened.grid, build_dwell(config, opened.grid)
         opened.load(build_controller(config, grid, any_probe=opened.any_probe))
 

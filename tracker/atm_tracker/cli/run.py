@@ -88,7 +88,9 @@ def run(
     summary = summarise(record.chunks())
     result = asdict(summary) | {"shots_per_second": speed, "seed": tracker.info.seed}
     result |= {"state": status.state, "reason": status.reason, "status": record.info.status}
-    rows = [*summary.rows(), ("speed", f"{speed:,.0f} shots a second")]
+    simulated = dry_run or loaded.backend.kind == "sim"
+    rows = [("qubit", loaded.qubit.name + " (simulated)" * simulated), *summary.rows()]
+    rows += [("speed", f"{speed:,.0f} shots a second")]
     if status.state != "locked":
         rows.append(("at the end", f"{status.state}: {status.reason}"))
     rows.append(("record", f"{folder} (seed {tracker.info.seed}, {record.info.status})"))

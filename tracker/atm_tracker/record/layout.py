@@ -37,6 +37,8 @@ class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     """"running", "finished", "stopped" or "failed". A reader may find it "interrupted"."""
     seed: int
     dry_run: bool
+    backend: str
+    """The class that played the shots. It need not be the config's, if it was passed in Python."""
     grid: Grid
     reference_hz: float
     """What the stored Larmor frequencies are relative to."""
@@ -69,6 +71,7 @@ def describe(
         started=datetime.now(UTC).isoformat(),
         seed=options.seed,
         dry_run=options.dry_run,
+        backend=type(backend).__name__,
         grid=backend.grid,
         reference_hz=config.loop.carrier_hz,
         evenly_spaced=backend.evenly_spaced,
