@@ -126,7 +126,8 @@ def test_a_quiet_qubit_with_a_lopsided_readout_shows_nothing(config, gain, probe
     settings = config(gain=gain, loop={"probes": probes}, false_down=0.15)
     found = analyze(track(settings, shots=150_000, seed=3))
     assert (found.tones, found.jumps, found.power_law) == ([], [], None)
-    assert set(found.spectra.qubit_psd) == {None}
+    # At 3.5 standard errors, one of the 750 bands of these runs may show by chance.
+    assert sum(psd is not None for psd in found.spectra.qubit_psd) <= 1
 
 
 def test_the_carriers_floor_and_bandwidth_are_predicted(simulate):
