@@ -46,6 +46,11 @@ def test_a_qubit_that_moves_fast_gets_a_warning(cli):
     assert "S is an upper bound" in cli("calibrate", "--shots", 4000, "--seed", 1).out
 
 
+def test_pink_noise_shows_as_wander_and_dephasing_does_not():
+    assert calibrate({"sim": {"noise": [{"kind": "pink"}]}}, seed=1).wander_hz > 12e3
+    assert calibrate({"sim": {"t2": "50 us"}}, seed=1).wander_hz == 0
+
+
 def test_without_a_resonance_it_fails_and_says_so():
     with pytest.raises(BackendError, match="no resonance within 10 MHz"):
         calibrate({"sim": {"larmor": "18.04 GHz"}}, seed=1)

@@ -125,7 +125,8 @@ def fit_response(config: Config, looks: Looks, sign: int) -> Calibration:
     gradient = np.array([0, -1 / swing, 0, 1 / stretch])
     relative = np.sqrt(gradient @ covariance @ gradient + (contrast.error / contrast.value) ** 2)
     scatter_hz = float(np.std(np.diff(seen_hz))) / np.sqrt(2)
-    shot_noise_hz = sensitivity_hz / (2 * contrast.value * np.sqrt(DWELL))
+    excess = scatter_hz**2 - (nominal_hz / (2 * contrast.value)) ** 2 / DWELL  # over the shot noise
+    moved = excess > 6 * scatter_hz**2 / np.sqrt(len(seen_hz))
     place_error_hz = np.hypot(
         nominal_hz * np.sqrt(covariance[2, 2]),
         scatter_hz / np.sqrt(np.clip(1.8 * span, 1, len(seen_hz))),
@@ -139,9 +140,7 @@ def fit_response(config: Config, looks: Looks, sign: int) -> Calibration:
         contrast=contrast,
         invert_readout=inverted != config.backend.invert_readout,
         swap_sideband=swapped != config.backend.swap_sideband,
-        wander_hz=0.0
-        if span > 10
-        else float(np.sqrt(max(2 * (scatter_hz**2 - shot_noise_hz**2), 0))),
+        wander_hz=float(np.sqrt(2 * excess) * sensitivity_hz / nominal_hz) if moved else 0.0,
         detuning_hz=detuning_hz[~looks.far] - shift * nominal_hz,
         ones=ones[:, ~looks.far],
         fitted=np.array([curve_hz, model(curve_hz + shift * nominal_hz, *fit.x)[0]]),
