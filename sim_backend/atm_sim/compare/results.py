@@ -93,7 +93,7 @@ def _cell(values: list[float], scale: float) -> str:
     if not values:
         return ""
     mean = statistics.fmean(values) * scale
-    places = 0 if mean >= 100 or not mean else 1 if mean >= 10 else 2 if mean >= 0.1 else 3
+    places = 0 if mean >= 100 or not mean else 1 if mean >= 9.995 else 2 if mean >= 0.1 else 3
     if len(values) == 1 or not mean:
         return f"{mean:.{places}f}"
     return f"{mean:.{places}f} ± {statistics.stdev(values) * scale:.{places}f}"

@@ -73,6 +73,18 @@ def test_ramsey_probes_do_no_harm_where_their_fringes_fail(fault):
     assert rms(errors(MIXED, **fault)[0]) < 1.05 * rms(errors(ATM_ONLY, **fault)[0])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sudden_fast_drift_is_not_taken_for_jumps_and_a_bad_readout(seed, tmp_path):
+    time_s = np.arange(8000) * 1e-3
+    np.save(tmp_path / "onset.npy", 500e3 * np.sin(24 * np.pi * time_s) * (time_s > 4))
+    sim = {"noise": [{"kind": "trace", "file": str(tmp_path / "onset.npy"), "period": "1 ms"}]}
+    bayes, auto = (
+        track({"controller": kind, "sim": sim}, shots=70_000, seed=seed) for kind in (ATM_ONLY, {})
+    )
+    bayes_hz, auto_hz = ((run.carrier_hz - run.larmor_hz)[50_000:] for run in (bayes, auto))
+    assert rms(bayes_hz) < 1.05 * rms(auto_hz)
+
+
 def test_it_learns_the_diffusion_the_jump_rate_and_both_readout_errors():
     floats = learned(ATM_ONLY, noise=[WALK, JUMPS], false_up=0.1, false_down=0.2)
     assert math.sqrt(floats[layout.DIFFUSION]) * floats[layout.CELL_HZ] == pytest.approx(2e3, 0.3)

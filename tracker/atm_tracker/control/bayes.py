@@ -95,7 +95,7 @@ def _ramsey_ladder(pulse: Probe, sensitivity_hz: float) -> list[RamseyPulse]:
 
 def _assume(floats: Floats, section: ControllerSection) -> None:
     """The model before the first shot. A readout error with no variance is never learned."""
-    floats[layout.DIFFUSION] = 0.3
+    floats[layout.DIFFUSION] = 1.0
     # Watching for jumps costs precision, so they count as very rare until one has been seen.
     floats[[layout.JUMPS, layout.EXPOSURE]] = 0.02, 2e4
     floats[[layout.DEPHASING, layout.DEPHASING_VARIANCE, layout.ONES]] = 0.5, 1.0, 0.5

@@ -21,7 +21,7 @@ CELL_HZ, STEP, DIFFUSION, JUMPS, EXPOSURE, DEPHASING, DEPHASING_VARIANCE, ONES =
 # The chance of reading 1 without a flip and with one, then their variances and covariance.
 DARK, BRIGHT, DARK_VARIANCE, BRIGHT_VARIANCE, COVARIANCE, NUMBERS = range(8, 14)
 
-_LEAST_ERROR, _LEAST_CONTRAST = 0.01, 0.1  # of a readout that is learned
+_LEAST_ERROR, _LEAST_CONTRAST = 0.01, 0.4  # of a readout that is learned
 _CORE = 2 * CELLS_PER_S  # Belief further out than this is a suspected jump.
 _MAX_DOUBT = 5  # ATM probes take over once that belief is this many shots' worth of jumps.
 
@@ -54,11 +54,14 @@ def size(half: int, waits: int) -> int:
 @kernel
 def _learn_noise(floats: Floats, sums: tuple[float, float, float], half: int) -> None:
     """Climb the likelihood's gradient in the diffusion and the jump rate."""
-    rate = _jump_rate(floats)
-    diffusion = floats[DIFFUSION] * math.exp(min(max(0.1 * sums[1] / sums[0], -0.5), 0.5))
+    # The jump rate's score is the jumps seen less those expected.
+    seen = sums[2] / sums[0] + _jump_rate(floats)
+    # With too little diffusion, fast drift passes for a string of jumps, and the gradient then
+    # hardly helps. So each jump raises the diffusion too, which real ones are too rare to upset.
+    change = 0.1 * sums[1] / sums[0] + 0.4 * seen
+    diffusion = floats[DIFFUSION] * math.exp(min(max(change, -0.5), 0.5))
     floats[DIFFUSION] = min(max(diffusion, 1e-5), (half / 4) ** 2)
-    # The score is the jumps seen less those expected. About the last 20 are remembered.
-    floats[JUMPS] += sums[2] / sums[0] + rate
+    floats[JUMPS] += seen  # About the last 20 are remembered.
     floats[EXPOSURE] += 1
     if floats[JUMPS] > 20:
         floats[EXPOSURE] *= 20 / floats[JUMPS]
@@ -83,11 +86,11 @@ def _learn_readout(floats: Floats, outcome: int, ones: float) -> None:
     if floats[DARK_VARIANCE]:
         floats[DARK_VARIANCE] += 1e-6 * (0.01 - floats[DARK_VARIANCE]) - dark**2 / total
         level = floats[DARK] + dark * (outcome - ones) / total
-        floats[DARK] = min(max(level, _LEAST_ERROR), floats[BRIGHT] - _LEAST_CONTRAST)
+        floats[DARK] = max(min(level, floats[BRIGHT] - _LEAST_CONTRAST), _LEAST_ERROR)
     if floats[BRIGHT_VARIANCE]:
         floats[BRIGHT_VARIANCE] += 1e-6 * (0.01 - floats[BRIGHT_VARIANCE]) - bright**2 / total
         level = floats[BRIGHT] + bright * (outcome - ones) / total
-        floats[BRIGHT] = max(min(level, 1 - _LEAST_ERROR), floats[DARK] + _LEAST_CONTRAST)
+        floats[BRIGHT] = min(max(level, floats[DARK] + _LEAST_CONTRAST), 1 - _LEAST_ERROR)
 
 
 @kernel
