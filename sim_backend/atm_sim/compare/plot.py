@@ -53,6 +53,8 @@ def _panel(axes: Axes, comparison: Comparison, name: str) -> None:
         axes.axvline(result.kalman_limit_hz / 1e3, color="black", ls="--", lw=0.8, label=label)
     axes.set_xscale("log")
     low, high = axes.get_xlim()
+    margin = math.sqrt(max(10 * low / high, 1))  # Under a decade, the ticks would crowd.
+    axes.set_xlim(low / margin, high * margin)
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,), numticks=6))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_minor_formatter(NullFormatter())
