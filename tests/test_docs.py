@@ -23,7 +23,7 @@ def test_the_examples_run(page, cli, tmp_path):
     blocks = re.findall(r"^```([^\n]*)\n(.*?)^```$", page.read_text("utf-8"), re.S | re.M)
     names = {}
     for number, (kind, code) in enumerate(blocks):
-        assert kind in ("python", "sh", "toml", "text", "c") or kind.endswith(" no-run")
+        assert kind in ("python", "sh", "toml", "text", "c", "yaml") or kind.endswith(" no-run")
         if kind == "python":  # from a file, since a rule's source has to be readable
             (script := tmp_path / f"example_{number}.py").write_text(code, "utf-8")
             names = runpy.run_path(str(script), names)

@@ -37,6 +37,7 @@ class PinkFilter:
         self._recent = np.zeros(2 * _HARMONICS)
 
     def __call__(self, white: Floats) -> Floats:
+        assert len(white) % 4 == 0
         padded = np.concatenate([self._recent, white])
         self._recent = padded[len(white) :]
         shaped = np.convolve(padded, self._taps, "valid")
@@ -48,9 +49,16 @@ class PinkFilter:
 def _ladder(
     signal: Floats, sections: Floats, leaks: Floats, weights: Floats, direct: float
 ) -> None:
-    for n in range(len(signal)):
-        sample, total = signal[n], 0.0
+    """In place. Four samples go through each section at a time, which keeps the pipeline full."""
+    for n in range(0, len(signal), 4):
+        a, b, c, d = signal[n], signal[n + 1], signal[n + 2], signal[n + 3]
+        out_a, out_b, out_c, out_d = direct * a, direct * b, direct * c, direct * d
         for k in range(len(sections)):
-            sections[k] += sample - leaks[k] * sections[k]
-            total += weights[k] * sections[k]
-        signal[n] = total + direct * sample
+            keep, weight = 1 - leaks[k], weights[k]
+            after_a = keep * sections[k] + a
+            after_b = keep * after_a + b
+            after_c = keep * after_b + c
+            sections[k] = after_d = keep * after_c + d
+            out_a, out_b = out_a + weight * after_a, out_b + weight * after_b
+            out_c, out_d = out_c + weight * after_c, out_d + weight * after_d
+        signal[n], signal[n + 1], signal[n + 2], signal[n + 3] = out_a, out_b, out_c, out_d

@@ -61,10 +61,20 @@ def test_any_jump_within_5_mhz_is_flagged_in_200_shots_and_recovered_in_2000(pro
         assert np.median(error_hz[3000:]) < 30e3
 
 
-@pytest.mark.parametrize(("probes", "kind"), [("mirrored", "auto"), ("single", "fixed")])
-def test_there_is_no_false_loss_in_a_hundred_million_shots(probes, kind):
-    table = {"loop": {"probes": probes}, "controller": {"kind": kind}}
-    with Tracker(table | {"sim": POOR | {"noise": [{"kind": "tone"}]}}, seed=1) as tracker:
+@pytest.mark.parametrize(
+    ("probes", "controller", "readout"),
+    [("mirrored", {}, POOR), ("single", FIXED, POOR), ("mirrored", {"gain": "36.5 kHz"}, {})],
+)
+def test_there_is_no_false_loss_in_a_hundred_million_shots(probes, controller, readout):
+    table = {"loop": {"probes": probes}, "controller": controller}
+    with Tracker(
+        table
+        | {
+            "sim": readout
+            | {"noise": [{"kind": "tone", "amplitude": "50 kHz", "frequency": "1 Hz"}]}
+        },
+        seed=1,
+    ) as tracker:
         status = tracker.run(10**8)
     assert (status.state, status.interruptions) == ("locked", 0)
 

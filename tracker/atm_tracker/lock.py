@@ -61,16 +61,19 @@ def watch_shot(watch: Ints, carrier: int, probe: int, outcome: int) -> bool:
     up, mirrored = int(outcome == probe), watch[_MIRRORED]
     # The scores break even at 18 % fewer or more ones than usual, and at 75 % of steps one way.
     # With a single probe the outcome is the direction, so the first two would repeat the next two.
-    excess = _ONE * outcome - watch[_USUAL]
-    alarms = _score(watch, _DARK, -excess - _MARGIN if mirrored else -_ONE, watch[_ALARMS])
-    alarms = _score(watch, _BRIGHT, excess - _MARGIN if mirrored else -_ONE, alarms)
+    excess, step = _ONE * outcome - watch[_USUAL], abs(carrier - watch[_LAST])
+    # Large steps tie each outcome to the last, so it counts for three quarters.
+    weight = 4 - (step > 4 * watch[_SMALL])
+    dark, bright = weight * (-excess - _MARGIN) >> 2, weight * (excess - _MARGIN) >> 2
+    alarms = _score(watch, _DARK, dark if mirrored else -_ONE, watch[_ALARMS])
+    alarms = _score(watch, _BRIGHT, bright if mirrored else -_ONE, alarms)
     if watch[_DARK] + watch[_BRIGHT] < watch[_LIMITS + _DARK] >> 1:
         _learn(watch, outcome)
     alarms = _score(watch, _RISING, 4 * up - 3, alarms)
     alarms = _score(watch, _FALLING, 1 - 4 * up, alarms)
     # On the range's far edge one probe is silent and the other undecided, which none of the above
     # shows soon. Large steps leave that edge quickly, and can look alike while following a ramp.
-    creeping = mirrored & (abs(carrier - watch[_LAST]) < watch[_SMALL])
+    creeping = mirrored & (step < watch[_SMALL])
     silence = creeping * (watch[_USUAL] * 3 >> 3) - _ONE * outcome
     alarms, watch[_LAST] = _score(watch, _SILENT_PULSE + probe, silence, alarms), carrier
     railed = (carrier == 0) | (carrier == watch[_TOP])

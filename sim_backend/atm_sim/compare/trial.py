@@ -1,7 +1,7 @@
 """One draw of a scenario's noise, on which any number of controllers can be played."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
 from typing import Any
@@ -20,7 +20,7 @@ from atm_tracker.control.base import Controller
 from atm_tracker.grid import Grid
 from atm_tracker.loop import Tracker
 from atm_tracker.pulses.edge import measure_edge
-from atm_tracker.pulses.probe import Mirror, Probe
+from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import ResponseTable, tabulate
 from atm_tracker.status import Event
 
@@ -107,7 +107,5 @@ class _DrawnQubit(SimulatedQubit):
 def _response(
     probe: Probe, t1_s: float | None, t2_s: float | None, drive_error_db: float
 ) -> ResponseTable:
-    if isinstance(probe, Mirror):
-        table = _response(probe.probe, t1_s, t2_s, drive_error_db)
-        return replace(table, probability=table.probability[::-1])
+    """Tuning comes back to many more probes than `tabulate` remembers."""
     return tabulate(probe, t1_s=t1_s, t2_s=t2_s, drive_error_db=drive_error_db)

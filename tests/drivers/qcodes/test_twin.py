@@ -55,7 +55,7 @@ def test_the_shipped_dry_run_holds_the_lock_within_40_khz(cli, repo):
 )
 def test_each_setup_holds_the_qubit(lab, keys):
     setup = lab(AWAY | keys)
-    assert setup.track().run(300).state == "locked"
+    assert setup.track().run(600).state == "locked"
     assert setup.rms_error_hz() < 30e3
 
 
@@ -64,7 +64,7 @@ def test_the_awgs_that_load_files_track_too(lab, repo, station, model):
     lines = (repo / "configs" / "qcodes-station.yaml").read_text("utf-8").splitlines(True)
     levels = "".join(line for line in lines if line.startswith("      ch"))
     setup = lab(AWAY | station(("5014", model), ("    parameters:\n" + levels, "")))
-    assert setup.track().run(300).state == "locked"
+    assert setup.track().run(600).state == "locked"
     assert setup.rms_error_hz() < 30e3
     assert setup.awg.ch1.resolution() == (15 if model == "5208" else 9)
 

@@ -31,7 +31,7 @@ def build_controller(
     # A step near S makes the carrier hop across the edge on every shot. Alternating probes would
     # keep in step with it and read all ones or all zeros, like a stuck readout. Pairs do not.
     least_step_hz = section.gain_hz if section.kind == "fixed" else grid.step_hz
-    if least_step_hz > 0.6 * edge.sensitivity_hz and order == "mirrored":
+    if least_step_hz > 0.3 * edge.sensitivity_hz and order == "mirrored":
         order = "paired"
     if section.kind == "bayes":
         return BayesController(section, grid, pulse, order, ramsey=section.ramsey and any_probe)

@@ -1,7 +1,8 @@
 """The one propagator: any probe's flip probability against detuning."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,10 +11,11 @@ from atm_tracker.arrays import Floats
 from atm_tracker.errors import InputError
 from atm_tracker.jit import inlined
 from atm_tracker.pulses.magnus import flip_coherent, flip_relaxing, mesher, step_table
-from atm_tracker.pulses.probe import Probe
+from atm_tracker.pulses.probe import Mirror, Probe
 from atm_tracker.units import hz, seconds
 
 _PILOTS = 32
+_POINTS_PER_FRINGE = 40
 _MAX_TABLE = 1_000_000
 
 
@@ -99,20 +101,23 @@ def look_up(tables: Floats, position: float, start: int, stop: int) -> float:
     return float(low + (position - cell) * (high - low))
 
 
+@lru_cache(maxsize=4)
 def tabulate(
     probe: Probe,
     *,
     t1_s: float | None = None,
     t2_s: float | None = None,
     drive_error_db: float = 0.0,
-    points_per_fringe: int = 40,
 ) -> ResponseTable:
     """The response over three times the probe's extent, symmetric about zero.
 
     No feature is narrower than a fringe of 1 / duration, so at 40 points a fringe linear
     interpolation errs by under 2e-3 for any probe, and by 2e-5 on the baseline's edge.
     """
-    pitch_hz = 1 / (points_per_fringe * probe.duration_s)
+    if isinstance(probe, Mirror):
+        table = tabulate(probe.probe, t1_s=t1_s, t2_s=t2_s, drive_error_db=drive_error_db)
+        return replace(table, probability=table.probability[::-1].copy())
+    pitch_hz = 1 / (_POINTS_PER_FRINGE * probe.duration_s)
     reach_hz = 3 * probe.extent_hz
     half = math.ceil(reach_hz / pitch_hz)
     if 2 * half > _MAX_TABLE:
