@@ -48,12 +48,16 @@ if __name__ == "__main__":
     tolerances = 10 ** -np.arange(6, 13, 0.5)
     tolerance = next(t for t in tolerances if error(with_qutip(t, 20), 20) < 1e-6)
     refine = next(r for r in np.arange(1, 9, 0.1) if error(with_numpy(r)) < 1e-6)
-    ours_s = best_s(lambda: flip_probability(AtmPulse(), DETUNING_HZ), 100)
+    rounds = [  # in turns, so that a busy spell of the machine falls on all three
+        (
+            best_s(lambda: flip_probability(AtmPulse(), DETUNING_HZ), 100),
+            best_s(lambda: with_numpy(refine), 20),
+            best_s(lambda: with_qutip(tolerance), 1),
+        )
+        for _ in range(3)
+    ]
+    ours_s, numpy_s, qutip_s = np.min(rounds, axis=0)
     ours_error = error(flip_probability(AtmPulse(), DETUNING_HZ))
-    qutip_s, numpy_s = (
-        best_s(lambda: with_qutip(tolerance), 1),
-        best_s(lambda: with_numpy(refine), 20),
-    )
     print(f"ours   {ours_s * 1e3:8.2f} ms, error {ours_error:.1e}")
     print(f"QuTiP  {qutip_s * 1e3:8.2f} ms: {qutip_s / ours_s:.0f} x ours (target: at least 2000)")
     print(f"NumPy  {numpy_s * 1e3:8.2f} ms: {numpy_s / ours_s:.1f} x ours (target: at least 10)")

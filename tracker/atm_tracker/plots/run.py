@@ -91,4 +91,6 @@ def _draw(
         )
     axes.set(title=title, xlabel="time (s)", ylabel=ylabel)
     if len(names) > 1:
-        axes.legend(loc="upper right")
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.12 * (high - low))  # room for the legend
+        axes.legend(loc="upper right", ncols=3)

@@ -16,8 +16,9 @@ from atm_tracker.pulses.probe import Probe
 from atm_tracker.units import hz, seconds
 
 MAX_STEPS = 2_000_000
-_HALF_ANGLE = 1.2  # of the longest step, in radians; the series in `_rotation` is good to 1e-12
+_HALF_ANGLE = 1.2  # of the longest step, in radians; `_rotation` is good to 1e-8 there
 _SURVEY = 512
+_NORMALISE_EVERY = 512  # steps, long before the growing norm can overflow
 _BATCH = 256  # detunings at a time: their states stay in the first-level cache
 
 
@@ -75,12 +76,14 @@ def step_table(probe: Probe, nodes_s: Floats, drive: float = 1.0) -> Floats:
 
 @inlined
 def _rotation(x: float, y: float, z: float) -> tuple[float, float, float, float]:
-    """The unit quaternion of half-angle vector (x, y, z). Polynomials vectorise; sin does not."""
+    """The quaternion of half-angle vector (x, y, z), with a norm from 1 to 1.07.
+
+    Polynomials vectorise; sin does not. These two are the Padé fraction of the tangent: only their
+    ratio sets the angle, so they are far shorter than series, and the error goes as angle¹³.
+    """
     q = x * x + y * y + z * z
-    cos = 1 / 40320 + q * (-1 / 3628800 + q * (1 / 479001600 - q * (1 / 87178291200)))
-    cos = 1 + q * (-1 / 2 + q * (1 / 24 + q * (-1 / 720 + q * cos)))
-    sinc = 1 / 362880 + q * (-1 / 39916800 + q * (1 / 6227020800 - q * (1 / 1307674368000)))
-    sinc = 1 + q * (-1 / 6 + q * (1 / 120 + q * (-1 / 5040 + q * sinc)))
+    cos = 1 + q * (-5 / 11 + q * (2 / 99 - q * (1 / 10395)))
+    sinc = 1 + q * (-4 / 33 + q * (1 / 495))
     return cos, sinc * x, sinc * y, sinc * z
 
 
@@ -88,9 +91,10 @@ def _rotation(x: float, y: float, z: float) -> tuple[float, float, float, float]
 def _turn(
     turn: tuple[float, float, float, float], x: float, y: float, z: float
 ) -> tuple[float, float, float]:
-    """The Bloch vector (x, y, z) rotated by a quaternion."""
+    """The Bloch vector (x, y, z) rotated by a quaternion of any norm."""
     c, i, j, k = turn
-    u, v, w = 2 * (j * z - k * y), 2 * (k * x - i * z), 2 * (i * y - j * x)
+    scale = 2 / (c * c + i * i + j * j + k * k)
+    u, v, w = scale * (j * z - k * y), scale * (k * x - i * z), scale * (i * y - j * x)
     return x + c * u + j * w - k * v, y + c * v + k * u - i * w, z + c * w + i * v - j * u
 
 
@@ -102,7 +106,7 @@ def flip_coherent(steps: Floats, detuning_hz: Floats) -> Floats:
         delta = detuning_hz[start : start + _BATCH].copy()
         size = len(delta)
         a, b, c, d = np.ones(size), np.zeros(size), np.zeros(size), np.zeros(size)
-        for row in steps:
+        for count, row in enumerate(steps, 1):
             x, y, z, dx, dy, dz = row[0], row[1], row[2], row[3], row[4], row[5]
             for n in range(size):
                 s, i, j, k = _rotation(x + dx * delta[n], y + dy * delta[n], z + dz * delta[n])
@@ -112,6 +116,10 @@ def flip_coherent(steps: Floats, detuning_hz: Floats) -> Floats:
                     s * c[n] + j * a[n] + k * b[n] - i * d[n],
                     s * d[n] + k * a[n] + i * c[n] - j * b[n],
                 )
+            if count % _NORMALISE_EVERY == 0 or count == len(steps):
+                for n in range(size):
+                    norm = math.sqrt(a[n] * a[n] + b[n] * b[n] + c[n] * c[n] + d[n] * d[n])
+                    a[n], b[n], c[n], d[n] = a[n] / norm, b[n] / norm, c[n] / norm, d[n] / norm
         for n in range(size):
             flipped[start + n] = b[n] * b[n] + c[n] * c[n]
     return flipped
