@@ -29,7 +29,10 @@ WAITS, REPEATS, SHOTS_A_POINT = 41, 16, 100
 
 
 class Setup(OneShotBackend):
-    """Stands in for the fridge: the tracker and the Ramsey shots share a qubit and a clock."""
+    """Stands in for the fridge: the tracker and the Ramsey shots share a qubit and a clock.
+
+    Replace it with your instruments. `SimulatedQubit` is not part of the public API.
+    """
 
     def __init__(self):
         super().__init__(Grid.around(CONFIG.loop))

@@ -20,7 +20,7 @@ def read_rows(path: Path, column: str | None, decimal: str | None) -> Floats:
         rows, lines = _read_array(path, wanted), None
     else:
         table = read_table(path, decimal)
-        picked = [table.column(wanted, "--column")] if wanted else range(len(table.rows[0]))
+        picked = [table.column(wanted, "--column")] if wanted else range(table.width)
         rows, lines = np.column_stack([table.numbers(index) for index in picked]), table.lines
     if len(bad := np.flatnonzero(~(np.abs(rows) < OVERLOAD).all(axis=1))):
         where = f"line {lines[bad[0]]}" if lines else f"row {bad[0] + 1}"

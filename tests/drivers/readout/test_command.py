@@ -32,6 +32,12 @@ def test_each_kind_of_file_gives_the_same_threshold(cli, values, arguments):
     assert (result["threshold"], result["shots"]) == (pytest.approx(0.25, abs=0.003), 2000)
 
 
+def test_a_separator_at_the_end_of_each_line_makes_no_column(cli, values):
+    Path("ended.csv").write_text("".join(f"{value:.5f};\n" for value in np.load("values.npy")))
+    result = json.loads(cli("threshold", "ended.csv", "--json").out)
+    assert (result["threshold"], result["shots"]) == (pytest.approx(0.25, abs=0.003), 2000)
+
+
 def test_the_plot_is_saved_and_never_overwritten(cli, values):
     assert "flipped reads high (assumed)" in cli("threshold", "values.npy", "--plot=fit.png").out
     picture = Path("fit.png").read_bytes()
