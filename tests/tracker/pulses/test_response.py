@@ -98,12 +98,12 @@ def test_the_edge_widens_with_the_drive_and_stays_near_zero(error_db, khz):
     assert abs(edge.lock_offset_hz) < 6e3
 
 
-@pytest.mark.parametrize(("t2_us", "khz"), [(200, 80), (50, 107), (20, 190), (10, 484)])
+@pytest.mark.parametrize(("t2_us", "khz"), [(200, 80), (50, 107), (20, 188.6), (10, 469.8)])
 def test_dephasing_widens_the_edge(t2_us, khz):
-    # The two widest references are the slope at zero detuning. The steepest point is beside it.
+    # The two widest are from QuTiP's mesolve at the steepest points, +7 and +14 kHz.
     low, high = flip_probability(PULSE, [-500, 500], t2_s=t2_us * 1e-6)
     sensitivity_hz = measure_edge(PULSE, t2_s=t2_us * 1e-6).sensitivity_hz
-    assert sensitivity_hz == pytest.approx(khz * 1e3, rel=0.03)
+    assert sensitivity_hz == pytest.approx(khz * 1e3, abs=500)
     assert sensitivity_hz <= 1000 / (low - high)
 
 
