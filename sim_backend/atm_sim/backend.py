@@ -10,13 +10,13 @@ from numba import types
 from atm_sim.clock import ShotClock
 from atm_sim.noise import CHUNK
 from atm_sim.qubit import SimulatedQubit
-from atm_tracker.arrays import Ints
-from atm_tracker.backend import Backend, Block, Options
+from atm_tracker.backends.one_shot import OneShotBackend
+from atm_tracker.backends.seam import Backend, Block, Options
+from atm_tracker.base.arrays import Ints
+from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
 from atm_tracker.control.base import CARRIER, KERNEL, PROBE, SIGMA, Controller, State
-from atm_tracker.grid import Grid
-from atm_tracker.lock import watch_shot
-from atm_tracker.one_shot import OneShotBackend
+from atm_tracker.lock.balance import watch_shot
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import look_up
 

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.config import Config
 from atm_tracker.config.fields import (
     Delay,
@@ -20,7 +21,6 @@ from atm_tracker.config.fields import (
     Section,
     quantity,
 )
-from atm_tracker.units import hz, seconds
 
 Density = Annotated[float, quantity("noise density", 0, 1e12)]
 

@@ -9,7 +9,7 @@ import numpy as np
 from atm_sim.config import Noise, Pink, Step, Telegraph, Tone, Trace, Walk, White
 from atm_sim.pink import PinkFilter
 from atm_sim.traces import load_trace
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 
 CHUNK = 2**15
 Chunks = Iterator[Floats]

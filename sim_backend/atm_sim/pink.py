@@ -6,8 +6,8 @@ sections that run side by side. A short symmetric FIR then mends the last octave
 
 import numpy as np
 
-from atm_tracker.arrays import Floats
-from atm_tracker.jit import kernel
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.jit import kernel
 
 _RATIO = 10**0.5
 _HARMONICS = 4

@@ -7,13 +7,13 @@ import numpy as np
 
 from atm_sim.config import SimSection
 from atm_sim.noise import CHUNK, Chunks, Stream, source
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.units import seconds
 from atm_tracker.config import Config
-from atm_tracker.errors import BackendError, InputError
 from atm_tracker.pulses.magnus import bloch_path, mesh, step_table
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import ResponseTable, relaxation_rates, tabulate
-from atm_tracker.units import seconds
 
 _EXACT_TICKS = 32  # noise samples in one pulse, in the exact mode
 _MAX_CACHED = 512

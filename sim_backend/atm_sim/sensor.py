@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from atm_sim.config import SensorSection
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 
 
 class SimulatedSensor:

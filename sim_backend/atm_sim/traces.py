@@ -7,10 +7,10 @@ from datetime import UTC, datetime
 import numpy as np
 
 from atm_sim.config import Trace
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError, nearest
-from atm_tracker.tables import read_table
-from atm_tracker.units import seconds
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError, nearest
+from atm_tracker.base.units import seconds
+from atm_tracker.files.tables import read_table
 
 MAX_NPY_BYTES = 400_000_000
 # What loggers write in place of a value. SCPI instruments use 9.9e37 and 9.91e37.

@@ -8,22 +8,25 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from atm_tracker.backend import Backend as Backend
-    from atm_tracker.backend import Block as Block
-    from atm_tracker.backend import Grid as Grid
-    from atm_tracker.backend import Options as Options
+    from atm_tracker.backends.one_shot import OneShotBackend as OneShotBackend
+    from atm_tracker.backends.one_shot import ShotDiscarded as ShotDiscarded
+    from atm_tracker.backends.seam import Backend as Backend
+    from atm_tracker.backends.seam import Block as Block
+    from atm_tracker.backends.seam import Grid as Grid
+    from atm_tracker.backends.seam import Options as Options
+    from atm_tracker.base.errors import BackendError as BackendError
+    from atm_tracker.base.errors import InputError as InputError
+    from atm_tracker.base.errors import ServiceError as ServiceError
+    from atm_tracker.base.errors import ServiceTimeout as ServiceTimeout
+    from atm_tracker.base.status import Event as Event
+    from atm_tracker.base.status import Status as Status
     from atm_tracker.calibration.measure import calibrate as calibrate
     from atm_tracker.config import Config as Config
     from atm_tracker.config import load_config as load_config
     from atm_tracker.config.fields import Section as Section
     from atm_tracker.control.rules import Rule as Rule
-    from atm_tracker.errors import BackendError as BackendError
-    from atm_tracker.errors import InputError as InputError
-    from atm_tracker.errors import ServiceError as ServiceError
-    from atm_tracker.errors import ServiceTimeout as ServiceTimeout
-    from atm_tracker.loop import Tracker as Tracker
-    from atm_tracker.one_shot import OneShotBackend as OneShotBackend
-    from atm_tracker.one_shot import ShotDiscarded as ShotDiscarded
+    from atm_tracker.loop.track import track as track
+    from atm_tracker.loop.tracker import Tracker as Tracker
     from atm_tracker.pulses.atm import AtmPulse as AtmPulse
     from atm_tracker.pulses.edge import measure_edge as measure_edge
     from atm_tracker.pulses.probe import Probe as Probe
@@ -33,49 +36,46 @@ if TYPE_CHECKING:
     from atm_tracker.record.reader import iter_run as iter_run
     from atm_tracker.record.reader import load_run as load_run
     from atm_tracker.record.run import Run as Run
-    from atm_tracker.service import Service as Service
-    from atm_tracker.status import Event as Event
-    from atm_tracker.status import Status as Status
-    from atm_tracker.stream.client import Client as Client
-    from atm_tracker.stream.subscriber import Gap as Gap
-    from atm_tracker.stream.subscriber import Restart as Restart
-    from atm_tracker.stream.subscriber import Shots as Shots
-    from atm_tracker.tracking import track as track
+    from atm_tracker.service.client import Client as Client
+    from atm_tracker.service.server import Service as Service
+    from atm_tracker.service.subscriber import Gap as Gap
+    from atm_tracker.service.subscriber import Restart as Restart
+    from atm_tracker.service.subscriber import Shots as Shots
 
 _HOMES = {
     "AtmPulse": "pulses.atm",
-    "Backend": "backend",
-    "BackendError": "errors",
-    "Block": "backend",
-    "Client": "stream.client",
+    "Backend": "backends.seam",
+    "BackendError": "base.errors",
+    "Block": "backends.seam",
+    "Client": "service.client",
     "Config": "config",
-    "Event": "status",
-    "Gap": "stream.subscriber",
-    "Grid": "backend",
-    "InputError": "errors",
-    "OneShotBackend": "one_shot",
-    "Options": "backend",
+    "Event": "base.status",
+    "Gap": "service.subscriber",
+    "Grid": "backends.seam",
+    "InputError": "base.errors",
+    "OneShotBackend": "backends.one_shot",
+    "Options": "backends.seam",
     "Probe": "pulses.probe",
     "RamseyPulse": "pulses.ramsey",
-    "Restart": "stream.subscriber",
+    "Restart": "service.subscriber",
     "Rule": "control.rules",
     "Run": "record.run",
     "Section": "config.fields",
-    "Service": "service",
-    "ServiceError": "errors",
-    "ServiceTimeout": "errors",
-    "ShotDiscarded": "one_shot",
-    "Shots": "stream.subscriber",
+    "Service": "service.server",
+    "ServiceError": "base.errors",
+    "ServiceTimeout": "base.errors",
+    "ShotDiscarded": "backends.one_shot",
+    "Shots": "service.subscriber",
     "SlrPulse": "pulses.slr",
-    "Status": "status",
-    "Tracker": "loop",
+    "Status": "base.status",
+    "Tracker": "loop.tracker",
     "calibrate": "calibration.measure",
     "flip_probability": "pulses.response",
     "iter_run": "record.reader",
     "load_config": "config",
     "load_run": "record.reader",
     "measure_edge": "pulses.edge",
-    "track": "tracking",
+    "track": "loop.track",
 }
 __all__ = list(_HOMES)
 

@@ -20,14 +20,14 @@ from atm_drivers.qcodes.station import Entry, find_part, open_instruments, read_
 from atm_drivers.qcodes.tektronix import as_awg
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.discriminator import Discriminator, require_threshold
-from atm_tracker.arrays import Ints
-from atm_tracker.backend import Backend, Block, Options
+from atm_tracker.backends.one_shot import OneShotBackend, ShotDiscarded
+from atm_tracker.backends.seam import Backend, Block, Options
+from atm_tracker.base.arrays import Ints
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
 from atm_tracker.config.loading import ConfigSource, load_config
 from atm_tracker.control.base import Controller, State
-from atm_tracker.errors import BackendError, InputError
-from atm_tracker.grid import Grid
-from atm_tracker.one_shot import OneShotBackend, ShotDiscarded
 from atm_tracker.pulses.probe import Probe
 
 

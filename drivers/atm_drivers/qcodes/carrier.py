@@ -5,9 +5,9 @@ from qcodes.parameters import DelegateParameter, ParameterBase
 
 from atm_drivers.qcodes.config import QcodesSection
 from atm_drivers.qcodes.link import brief
-from atm_tracker.errors import BackendError, InputError
-from atm_tracker.grid import Grid
-from atm_tracker.units import hz
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.grid import Grid
+from atm_tracker.base.units import hz
 
 
 class Carrier:

@@ -8,7 +8,7 @@ import numpy as np
 from qcodes.dataset import DataSetProtocol, Measurement
 from qcodes.dataset.experiment_container import Experiment
 
-from atm_tracker.errors import InputError
+from atm_tracker.base.errors import InputError
 from atm_tracker.record.reader import Record
 from atm_tracker.record.run import Run
 

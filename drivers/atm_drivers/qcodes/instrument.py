@@ -12,13 +12,13 @@ from qcodes.parameters import ParameterBase
 from qcodes.validators import Numbers
 
 from atm_drivers.qcodes.carrier import frequency_parameter
-from atm_tracker.backend import Backend
+from atm_tracker.backends.seam import Backend
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.status import Status
+from atm_tracker.base.units import hz
 from atm_tracker.config.loading import ConfigSource
-from atm_tracker.errors import BackendError, InputError
-from atm_tracker.loop import Tracker
-from atm_tracker.status import Status
-from atm_tracker.stream.client import Client
-from atm_tracker.units import hz
+from atm_tracker.loop.tracker import Tracker
+from atm_tracker.service.client import Client
 
 _MORE_SHOTS = 50  # enough, as a rule, to show the lock anew
 _SLOWEST_SHOT_S = 0.1  # for how long to wait for a service

@@ -11,7 +11,7 @@ import pyvisa
 from pyvisa.resources import TCPIPSocket
 from qcodes.instrument import Instrument, VisaInstrument
 
-from atm_tracker.errors import BackendError
+from atm_tracker.base.errors import BackendError
 
 _MAX_STALE = 100
 # These belong to a VISA session, so a new one has to be given them. Most are a serial port's.

@@ -10,8 +10,8 @@ from qcodes.parameters import ParameterBase
 from atm_drivers.qcodes.carrier import instrument_behind
 from atm_drivers.qcodes.settings import Settings
 from atm_drivers.readout.config import ReadoutSection
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import BackendError, InputError
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import BackendError, InputError
 
 _WAITING_FOR_TRIGGER = 32  # in the operation status register
 _ARM_S = 2.0

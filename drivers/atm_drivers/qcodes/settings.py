@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 from qcodes.instrument import VisaInstrument
 
-from atm_tracker.errors import BackendError
+from atm_tracker.base.errors import BackendError
 
 _VALUE = re.compile(r'[\w.+-]+|"[^"]*"', re.ASCII)
 

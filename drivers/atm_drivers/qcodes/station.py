@@ -16,8 +16,8 @@ from ruamel.yaml.error import YAMLError
 
 from atm_drivers.qcodes.config import QcodesSection
 from atm_drivers.qcodes.link import brief
-from atm_tracker.errors import BackendError, InputError, nearest
-from atm_tracker.text_files import read_text
+from atm_tracker.base.errors import BackendError, InputError, nearest
+from atm_tracker.files.text import read_text
 
 MAX_BYTES = 1_000_000
 Entry = dict[str, Any]

@@ -12,8 +12,8 @@ from qcodes.instrument_drivers.tektronix import TektronixAWG5014, TektronixAWG70
 
 from atm_drivers.qcodes.awg import Awg, Waveform
 from atm_drivers.qcodes.settings import Settings, expect, unexpected
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import BackendError, InputError
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import BackendError, InputError
 
 Driver = TypeVar("Driver", bound=TektronixAWG5014 | TektronixAWG70000Base)
 _STOPPED, _WAITING, _PLAYING = "0", "1", "2"

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from atm_drivers.readout.discriminator import OVERLOAD
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
 
 MAX_VALUES = 50_000_000
 

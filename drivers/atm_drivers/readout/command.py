@@ -13,11 +13,11 @@ from atm_drivers.readout.files import read_rows
 from atm_drivers.readout.histogram import fit_histogram, fit_values
 from atm_drivers.readout.prepared import compare_prepared
 from atm_drivers.readout.result import Threshold
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
 from atm_tracker.cli.common import AsJson, Overrides, Switch, configured, report
 from atm_tracker.config import Config
-from atm_tracker.errors import InputError
-from atm_tracker.outputs import check_new
+from atm_tracker.files.outputs import check_new
 from atm_tracker.plots.figures import PICTURES
 
 _POOR_FIT = 2.0

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 from typing import Literal
 
+from atm_tracker.base.units import seconds
 from atm_tracker.config import Config
 from atm_tracker.config.fields import Delay, Duration, Flag, Number, Problem, Section
-from atm_tracker.units import seconds
 
 MAX_SAMPLES = 1_000_000
 

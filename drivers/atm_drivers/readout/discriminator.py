@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from atm_drivers.readout.config import ReadoutSection
+from atm_tracker.base.errors import InputError
 from atm_tracker.config.loading import ConfigSource, load_config
-from atm_tracker.errors import InputError
 
 OVERLOAD = 9e37  # SCPI instruments send 9.9e37 for an overload, and 9.91e37 for no value
 

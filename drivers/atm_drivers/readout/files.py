@@ -6,9 +6,9 @@ import numpy as np
 
 from atm_drivers.readout.binning import MAX_VALUES
 from atm_drivers.readout.discriminator import OVERLOAD
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError
-from atm_tracker.tables import read_table
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.files.tables import read_table
 
 
 def read_rows(path: Path, column: str | None, decimal: str | None) -> Floats:

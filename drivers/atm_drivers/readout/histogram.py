@@ -7,8 +7,8 @@ from scipy.special import kl_div, ndtr
 
 from atm_drivers.readout.binning import bin_edges, checked
 from atm_drivers.readout.result import Curves, Threshold
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
 
 _MIN_SHOTS, _MIN_BINS, _MAX_BINS = 100, 10, 10_000
 _STRAYS = 0.01  # counts expected in any bin, so that a glitch cannot drag a peak

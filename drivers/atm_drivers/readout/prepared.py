@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from atm_drivers.readout.binning import bin_edges, checked
 from atm_drivers.readout.result import Curves, Threshold
-from atm_tracker.errors import InputError
+from atm_tracker.base.errors import InputError
 
 _MIN_SHOTS = 20
 _KOLMOGOROV = 2.7  # two samples of one distribution differ by this much once in a million

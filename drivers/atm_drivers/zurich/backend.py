@@ -14,14 +14,14 @@ from atm_drivers.zurich.mailbox import MAX_SHOTS, Job
 from atm_drivers.zurich.plan import make_plan
 from atm_drivers.zurich.program import Program
 from atm_drivers.zurich.settings import Settings
-from atm_tracker.arrays import Bytes, Ints
-from atm_tracker.backend import Backend, Block, Options
+from atm_tracker.backends.seam import Backend, Block, Options
+from atm_tracker.base.arrays import Bytes, Ints
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.units import seconds
 from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.base import Controller, State
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import still
-from atm_tracker.errors import BackendError, InputError
-from atm_tracker.units import seconds
 
 _LONGEST_BLOCK_S = 0.25  # so that commands stay prompt at a low shot rate
 _PATIENCE_S = 1.0  # for a block that is overdue

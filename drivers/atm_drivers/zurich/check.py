@@ -10,10 +10,10 @@ from atm_drivers.zurich.listing import Address, Instruction
 from atm_drivers.zurich.mailbox import Job
 from atm_drivers.zurich.plan import CYCLE, GRANULE, Plan
 from atm_drivers.zurich.sequencer import Pulse, Sequencer, SequencerFault
+from atm_tracker.base.errors import BackendError
 from atm_tracker.control.base import State
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import Rule, still
-from atm_tracker.errors import BackendError
 
 _LENGTHS = (1, 2, 3, 31, 32, 33, 64, 95, mailbox.MAX_SHOTS)
 # The chance of "up" after a step down, and after a step up: noise, runs, zigzags, drifts.

@@ -11,11 +11,11 @@ import numpy as np
 
 from atm_drivers.zurich.mailbox import MAX_SHOTS
 from atm_drivers.zurich.plan import make_plan
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz
 from atm_tracker.cli.common import AsJson, ConfigPath, Overrides, configured, report
 from atm_tracker.control.build import build_controller
-from atm_tracker.errors import InputError
-from atm_tracker.outputs import check_unused, create
-from atm_tracker.units import hz
+from atm_tracker.files.outputs import check_unused, create
 
 if TYPE_CHECKING:
     from atm_drivers.zurich.program import Program

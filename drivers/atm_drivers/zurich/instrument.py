@@ -20,9 +20,9 @@ from atm_drivers.zurich.settings import (
     output_switches,
     shared_settings,
 )
-from atm_tracker.arrays import Ints
-from atm_tracker.errors import BackendError, InputError
-from atm_tracker.units import hz
+from atm_tracker.base.arrays import Ints
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.units import hz
 
 _SETTLE_TIMEOUT_S = 10.0
 _LOGGER = f"{QA}/readout/result"

@@ -15,10 +15,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atm_tracker.arrays import Bytes, Ints
+from atm_tracker.base.arrays import Bytes, Ints
+from atm_tracker.base.errors import BackendError
 from atm_tracker.control.base import State
 from atm_tracker.control.real_time import PHASE, REGISTERS, RealTimeController
-from atm_tracker.errors import BackendError
 
 JOB, CARRIER, CHECKSUM, DATA, SIZE = 0, 1, 2, 3, 16
 MAX_SHOTS = 32 * (SIZE - DATA)

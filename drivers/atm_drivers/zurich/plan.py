@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 from atm_drivers.zurich.config import ZurichSection
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.grid import Grid
+from atm_tracker.base.units import format_quantity, hz, seconds
 from atm_tracker.config import Config
-from atm_tracker.errors import InputError
-from atm_tracker.grid import Grid
-from atm_tracker.units import format_quantity, hz, seconds
 
 CYCLE = 8  # samples of the clock in one sequencer instruction
 GRANULE, SHORTEST = 16, 32  # of anything that is played, in samples

@@ -12,11 +12,11 @@ from atm_drivers.zurich.listing import UnknownInstruction, decode, section
 from atm_drivers.zurich.plan import CYCLE, GRANULE, Plan
 from atm_drivers.zurich.translate import refusal
 from atm_drivers.zurich.waves import command_table, sample_waves
-from atm_tracker.arrays import Complexes
+from atm_tracker.base.arrays import Complexes
+from atm_tracker.base.errors import InputError
 from atm_tracker.config import Config
 from atm_tracker.control.base import Controller
 from atm_tracker.control.real_time import RealTimeController
-from atm_tracker.errors import InputError
 
 # The made-up outcomes may miss the longest path, and a jump may take more than one cycle.
 _RESERVE = 2

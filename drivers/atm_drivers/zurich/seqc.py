@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from atm_drivers.zurich import mailbox
 from atm_drivers.zurich.plan import SHORTEST, Plan
 from atm_drivers.zurich.translate import CARRIER, UP, indented, plain, refusal, translate
+from atm_tracker.base.units import hz
 from atm_tracker.control.real_time import RealTimeController
-from atm_tracker.units import hz
 
 EXAMPLE_ROUNDS, EXAMPLE_SAMPLES = 500, 512
 READOUT_PROGRAM = """\

@@ -12,8 +12,8 @@ import numpy as np
 from atm_drivers.zurich import listing as op
 from atm_drivers.zurich.listing import Address, Instruction, signed
 from atm_drivers.zurich.plan import CYCLE, WORD_STEPS
-from atm_tracker.arrays import Ints
-from atm_tracker.jit import kernel
+from atm_tracker.base.arrays import Ints
+from atm_tracker.base.jit import kernel
 
 _MAX_INSTRUCTIONS = 100_000  # from one pulse to the next
 _MAX_PULSES = 10_000

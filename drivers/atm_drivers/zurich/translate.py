@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from itertools import count
 
 from atm_drivers.zurich.expressions import Expressions, Untranslatable, Value, number
+from atm_tracker.base.errors import InputError
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import Rule
-from atm_tracker.errors import InputError
 
 UP, CARRIER = "atm_up", "atm_carrier"
 _MAX_LINES = 2000

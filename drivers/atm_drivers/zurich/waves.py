@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from atm_drivers.zurich.plan import GRANULE, SHORTEST, Plan
-from atm_tracker.arrays import Complexes
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Complexes
+from atm_tracker.base.errors import InputError
 from atm_tracker.pulses.probe import Probe
 
 

@@ -15,10 +15,10 @@ from rich.console import Console
 from rich.progress import Progress
 
 from atm_sim.compare.study import MAX_SEEDS, compare_controllers
+from atm_tracker.base.errors import InputError
 from atm_tracker.cli.common import AsJson, Overrides, new_run_folder
 from atm_tracker.config.loading import parse_overrides
-from atm_tracker.errors import InputError
-from atm_tracker.outputs import check_unused, create
+from atm_tracker.files.outputs import check_unused, create
 
 _MAX_JOBS = 61  # Windows can wait for no more processes.
 _USUAL_JOBS = 8  # Each worker holds about 300 MB.

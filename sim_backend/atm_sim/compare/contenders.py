@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from atm_sim.compare import peers
 from atm_sim.compare.trial import Played, Trial
 from atm_sim.compare.tuning import minimise
+from atm_tracker.base.units import hz
 from atm_tracker.control import rules
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.ramsey import RamseyPulse
-from atm_tracker.units import hz
 
 Entry = tuple[Played, dict[str, float]]
 """What was played, and the settings that tuning chose."""

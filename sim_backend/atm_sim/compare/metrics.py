@@ -3,7 +3,7 @@
 import numpy as np
 
 from atm_sim.compare.trial import Played
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 
 Figures = dict[str, float | None]
 

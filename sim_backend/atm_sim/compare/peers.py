@@ -13,8 +13,8 @@ import numba
 import numpy as np
 
 from atm_sim.config import SimSection
+from atm_tracker.base.grid import Grid
 from atm_tracker.control.base import CARRIER, KERNEL, PROBE, SIGMA, Controller, State
-from atm_tracker.grid import Grid
 from atm_tracker.pulses.ramsey import RamseyPulse
 from atm_tracker.pulses.response import relaxation_rates
 

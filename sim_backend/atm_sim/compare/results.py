@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.config.fields import key_of
-from atm_tracker.units import hz, seconds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from atm_sim.config import SimSection, Walk
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz
 from atm_tracker.config import Config
 from atm_tracker.config.loading import ConfigSource, load_config
-from atm_tracker.errors import InputError
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.record.reader import Record
-from atm_tracker.units import hz
 
 Table = dict[str, Any]
 

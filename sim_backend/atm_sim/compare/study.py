@@ -14,8 +14,8 @@ from atm_sim.compare.scenarios import BUILT_IN, Scenario
 from atm_sim.compare.trial import SETTLING_SHOTS, Trial
 from atm_sim.config import SimSection
 from atm_sim.qubit import SimulatedQubit
+from atm_tracker.base.errors import BackendError, InputError, nearest
 from atm_tracker.config.loading import ConfigSource, load_config
-from atm_tracker.errors import BackendError, InputError, nearest
 
 _SHOTS, _MIN_SHOTS, _MAX_SHOTS = 100_000, 2 * SETTLING_SHOTS, 10_000_000
 MAX_SEEDS = 1000

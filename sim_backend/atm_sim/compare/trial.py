@@ -13,16 +13,16 @@ from atm_sim.compare.scenarios import Scenario
 from atm_sim.config import SimSection
 from atm_sim.noise import Stream
 from atm_sim.qubit import SimulatedQubit
-from atm_tracker.arrays import Bools, Floats
-from atm_tracker.backend import Block, Options
+from atm_tracker.backends.seam import Block, Options
+from atm_tracker.base.arrays import Bools, Floats
+from atm_tracker.base.grid import Grid
+from atm_tracker.base.status import Event
 from atm_tracker.config import Config, load_config
 from atm_tracker.control.base import Controller
-from atm_tracker.grid import Grid
-from atm_tracker.loop import Tracker
+from atm_tracker.loop.tracker import Tracker
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import ResponseTable, tabulate
-from atm_tracker.status import Event
 
 SETTLING_SHOTS = 5_000
 """Left out of every figure."""

@@ -6,13 +6,13 @@ import numpy as np
 
 from atm_sim.reproduce.claims import PRINTED, SIMULATED, Claim, Result, near
 from atm_sim.reproduce.style import DETUNING_KHZ, DETUNING_MHZ, FLIP, TIME, segments
+from atm_tracker.base.units import hz
 from atm_tracker.design import bloch_trajectory
 from atm_tracker.design.rules import sensitivity_hz
 from atm_tracker.plots.figures import new_figure
 from atm_tracker.pulses.atm import AtmPulse
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.response import flip_probability
-from atm_tracker.units import hz
 
 _PAPER_BETA_FALL_PER_S = 0.0835791e6
 _MARKED_HZ = {"i": -1.3e6, "ii": -0.5e6, "iii": 0.0, "iv": 0.3e6}

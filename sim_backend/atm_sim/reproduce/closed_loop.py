@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from atm_sim.backend import open_backend
-from atm_tracker.arrays import Floats
-from atm_tracker.backend import Options
+from atm_tracker.backends.seam import Options
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.spectrum import LogSpectrum, Spectrum
+from atm_tracker.base.units import hz
 from atm_tracker.config import load_config
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import Rule, fixed
 from atm_tracker.pulses.probe import Probe
-from atm_tracker.spectrum import LogSpectrum, Spectrum
-from atm_tracker.units import hz
 
 SHOT_RATE_HZ = 10e3
 SHOTS = 2**20

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from atm_sim.reproduce import baseline, following, rivals, scaling, spectra
 from atm_sim.reproduce.claims import Claim, as_markdown
-from atm_tracker.errors import InputError
-from atm_tracker.outputs import check_new, create
+from atm_tracker.base.errors import InputError
+from atm_tracker.files.outputs import check_new, create
 from atm_tracker.plots.figures import save
 from atm_tracker.pulses.slr import SlrPulse
 

@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 
 from atm_sim.reproduce.claims import SIMULATED, Claim, Result, near
 from atm_sim.reproduce.style import DETUNING_MHZ, FLIP
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.design import DriveSpread, drive_robustness
 from atm_tracker.plots.figures import new_figure
 from atm_tracker.pulses.atm import AtmPulse
@@ -14,7 +15,6 @@ from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.ramsey import RamseyPulse
 from atm_tracker.pulses.response import flip_probability
 from atm_tracker.pulses.slr import SlrPulse
-from atm_tracker.units import hz, seconds
 
 WINDOWS_DB = (3, 6, 10)
 DRAWS = 512

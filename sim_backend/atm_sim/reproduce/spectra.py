@@ -9,7 +9,7 @@ from atm_sim.reproduce import closed_loop as loop
 from atm_sim.reproduce.claims import Claim, Result, log_slope, near
 from atm_sim.reproduce.closed_loop import SHOT_RATE_HZ, LoopSpectra
 from atm_sim.reproduce.rivals import PAPER_RAMSEY
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 from atm_tracker.plots.figures import new_figure
 from atm_tracker.pulses.atm import AtmPulse
 from atm_tracker.pulses.edge import measure_edge

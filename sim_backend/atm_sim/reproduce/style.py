@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 from atm_tracker.pulses.atm import AtmPulse
 
 DETUNING_MHZ = "detuning Δ (MHz)"

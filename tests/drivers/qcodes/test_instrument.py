@@ -12,7 +12,7 @@ from qcodes.station import Station
 
 from atm_drivers.qcodes import TrackerInstrument, save_run
 from atm_tracker import BackendError, Client, InputError, load_run, track
-from atm_tracker.service import Service
+from atm_tracker.service.server import Service
 
 ANY_PORT = "tcp://127.0.0.1:*"
 QUBIT = {"sim": {"larmor": "18.0004 GHz"}, "stream": {"publish": ANY_PORT, "control": ANY_PORT}}

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from atm_tracker.analysis.results import Allan
-from atm_tracker.arrays import Floats, Ints
+from atm_tracker.base.arrays import Floats, Ints
 
 _FULL = 0.95  # of a bin's slots; with fewer, a drift across the bin would pass for noise
 _MIN_PAIRS = 3

@@ -6,8 +6,8 @@ import numpy as np
 
 from atm_tracker.analysis.cross import CrossSpectrum
 from atm_tracker.analysis.tones import Line, clear_of
-from atm_tracker.arrays import Floats
-from atm_tracker.spectrum import Level, tile
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.spectrum import Level, tile
 
 _PER_DECADE = 10
 _OVERLAP = 2.11  # periodogram values for each independent one: Hann's window, half overlapped

@@ -11,7 +11,7 @@ from atm_tracker.analysis.spectral import MIN_SHOTS, MIN_SPAN, spectral_results
 from atm_tracker.analysis.survey import between_jumps, outline, survey
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.record.run import Run
-from atm_tracker.summary import summarise
+from atm_tracker.record.summary import summarise
 
 
 def analyze(

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from atm_tracker.analysis.votes import Piece
-from atm_tracker.arrays import Floats
-from atm_tracker.spectrum import Level, LogSpectrum
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.spectrum import Level, LogSpectrum
 
 FINE = 4  # slots for each usual wait, when uneven shots are put on an even grid
 _CYCLES = 200  # of a tone, over which its phase is followed

@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 
 from atm_tracker.analysis.shots import Shots
-from atm_tracker.errors import InputError
-from atm_tracker.outputs import check_new, create
+from atm_tracker.base.errors import InputError
+from atm_tracker.files.outputs import check_new, create
 from atm_tracker.record.run import Run
 
 FORMAT_VERSION = 1

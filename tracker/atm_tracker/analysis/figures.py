@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from atm_tracker.analysis.results import Analysis, Loop, Spectra
+from atm_tracker.base.units import hz
 from atm_tracker.plots.figures import new_figure
-from atm_tracker.units import hz
 
 _CARRIER, _TRUE, _QUBIT = "tab:blue", "tab:orange", "black"
 _EVENT_COLOURS = {"command": "tab:purple", "gap": "tab:brown", "warning": "tab:olive"}

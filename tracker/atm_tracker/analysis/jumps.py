@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter1d
 
 from atm_tracker.analysis.results import Estimate, Jump
 from atm_tracker.analysis.shots import CHUNK, Shots
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 
 _BLOCKS = (16, 64, 256, 1024)
 _MIN_BLOCKS = 24  # to learn the ordinary wander from

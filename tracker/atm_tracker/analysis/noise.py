@@ -12,7 +12,7 @@ from atm_tracker.analysis.results import Dephasing, Estimate, PowerLaw, Spectra,
 from atm_tracker.analysis.slope import Fit
 from atm_tracker.analysis.survey import listed
 from atm_tracker.analysis.votes import Moments
-from atm_tracker.arrays import Bools, Floats
+from atm_tracker.base.arrays import Bools, Floats
 
 _SEEN_SIGMAS, _BOUND_SIGMAS = 3.5, 1.645
 _BAND_ERROR = 0.03  # what the linear model misses in any band, however long the run

@@ -9,9 +9,9 @@ import msgspec
 import numpy as np
 
 from atm_tracker.analysis.results import Estimate
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError
-from atm_tracker.text_files import read_text
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.files.text import read_text
 
 _MAX_BYTES = 1_000_000
 _SHAPE_ERROR = 0.05  # The edge is not quite an error function.

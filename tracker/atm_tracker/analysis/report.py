@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from atm_tracker.analysis import figures
 from atm_tracker.analysis.results import Analysis
 from atm_tracker.analysis.wording import rows, with_error
-from atm_tracker.outputs import check_new, create
+from atm_tracker.files.outputs import check_new, create
 
 _MAX_ROWS = 200
 _STYLE = """

@@ -4,8 +4,8 @@ from typing import Literal
 
 from msgspec import Struct
 
-from atm_tracker.status import Event
-from atm_tracker.summary import Summary
+from atm_tracker.base.status import Event
+from atm_tracker.record.summary import Summary
 
 FORMAT_VERSION = 1
 

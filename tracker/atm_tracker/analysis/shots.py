@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from atm_tracker.arrays import Bools
+from atm_tracker.base.arrays import Bools
+from atm_tracker.base.errors import InputError
 from atm_tracker.config import Config, load_config
-from atm_tracker.errors import InputError
 from atm_tracker.record.reader import Record
 from atm_tracker.record.run import Run
 

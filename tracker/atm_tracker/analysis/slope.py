@@ -15,7 +15,7 @@ from atm_tracker.analysis.bands import Bands
 from atm_tracker.analysis.prior import Prior
 from atm_tracker.analysis.results import Estimate
 from atm_tracker.analysis.votes import Moments
-from atm_tracker.arrays import Bools, Floats
+from atm_tracker.base.arrays import Bools, Floats
 
 _EXPONENTS = np.linspace(0.6, 2.4, 19)
 _KNEES = np.geomspace(1e-3, 0.2, 24)  # as shares of the highest frequency

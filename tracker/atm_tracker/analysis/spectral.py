@@ -16,7 +16,7 @@ from atm_tracker.analysis.slope import Fit, fit_slope
 from atm_tracker.analysis.survey import Span
 from atm_tracker.analysis.tones import Line, as_tone, find_lines, genuine
 from atm_tracker.analysis.votes import Moments, Piece, measure_moments, pieces
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 
 MIN_SPAN, MIN_SHOTS = 1024, 2048
 _MAX_REMOVED = 16

@@ -10,8 +10,8 @@ from atm_tracker.analysis.allan import AllanStream
 from atm_tracker.analysis.jumps import Found
 from atm_tracker.analysis.results import Allan, Trace
 from atm_tracker.analysis.shots import CHUNK, Shots
-from atm_tracker.arrays import Floats, Ints
-from atm_tracker.stretches import LockedStretches
+from atm_tracker.base.arrays import Floats, Ints
+from atm_tracker.record.stretches import LockedStretches
 
 _COLUMNS = 1500
 Span = tuple[int, int]

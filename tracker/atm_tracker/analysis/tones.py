@@ -10,8 +10,8 @@ from scipy import special
 from atm_tracker.analysis.cross import CrossSpectrum
 from atm_tracker.analysis.results import Estimate, Tone
 from atm_tracker.analysis.votes import Piece
-from atm_tracker.arrays import Bools, Floats
-from atm_tracker.spectrum import Level
+from atm_tracker.base.arrays import Bools, Floats
+from atm_tracker.base.spectrum import Level
 
 _FALSE_ALARM = 3e-7  # a bin; a run has a thousand or two
 _CORE, _SIDE = 3, 24  # bins that hold a line on each side of its peak, and bins of background

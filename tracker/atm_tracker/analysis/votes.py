@@ -14,7 +14,7 @@ import numpy as np
 
 from atm_tracker.analysis.shots import CHUNK, Shots, select
 from atm_tracker.analysis.survey import Span
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 
 
 class Piece(NamedTuple):

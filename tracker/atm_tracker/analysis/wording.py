@@ -3,7 +3,7 @@
 import math
 
 from atm_tracker.analysis.results import Analysis, Dephasing, Estimate
-from atm_tracker.units import UNITS, format_quantity, hz, seconds
+from atm_tracker.base.units import UNITS, format_quantity, hz, seconds
 
 _SOURCES = {
     "data": "from the data",

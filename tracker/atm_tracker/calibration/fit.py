@@ -7,13 +7,13 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.optimize import least_squares
 
-from atm_tracker.arrays import Bools, Floats
+from atm_tracker.base.arrays import Bools, Floats
+from atm_tracker.base.errors import BackendError
+from atm_tracker.base.units import hz
 from atm_tracker.config import Config
-from atm_tracker.errors import BackendError
+from atm_tracker.lock.search import DWELL
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.response import tabulate
-from atm_tracker.search import DWELL
-from atm_tracker.units import hz
 
 
 class Looks(NamedTuple):

@@ -5,16 +5,16 @@ from contextlib import closing
 
 import numpy as np
 
-from atm_tracker.arrays import Bytes
-from atm_tracker.backend import Backend, Options, choose_seed, open_backend
+from atm_tracker.backends.seam import Backend, Options, choose_seed, open_backend
+from atm_tracker.base.arrays import Bytes
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.grid import Grid
+from atm_tracker.base.units import hz
 from atm_tracker.calibration.fit import Calibration, Looks, fit_response
 from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.build import build_controller, build_dwell
-from atm_tracker.errors import BackendError, InputError
-from atm_tracker.grid import Grid
+from atm_tracker.lock.search import DWELL, Search
 from atm_tracker.pulses.edge import measure_edge
-from atm_tracker.search import DWELL, Search
-from atm_tracker.units import hz
 
 DEFAULT_SHOTS = 40_000
 _PASSES = 3

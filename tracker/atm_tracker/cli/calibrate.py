@@ -7,6 +7,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress
 
+from atm_tracker.base.units import hz
 from atm_tracker.calibration import measure
 from atm_tracker.calibration.fit import Estimate
 from atm_tracker.cli.common import (
@@ -19,11 +20,10 @@ from atm_tracker.cli.common import (
     new_run_folder,
     report,
 )
-from atm_tracker.outputs import check_unused, create
+from atm_tracker.files.outputs import check_unused, create
 from atm_tracker.plots.calibration import plot_calibration
 from atm_tracker.plots.figures import save
 from atm_tracker.pulses.edge import measure_edge
-from atm_tracker.units import hz
 
 _FORMAT_VERSION = 1
 

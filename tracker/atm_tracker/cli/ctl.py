@@ -6,11 +6,11 @@ from typing import Annotated, Literal
 import msgspec
 from cyclopts import Parameter
 
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz, parse_option, seconds
 from atm_tracker.cli.common import AsJson, configured, report
 from atm_tracker.config.loading import parse_overrides
-from atm_tracker.errors import InputError
-from atm_tracker.stream.client import Client
-from atm_tracker.units import hz, parse_option, seconds
+from atm_tracker.service.client import Client
 
 Control = Annotated[
     str | None, Parameter(help="The service's control address. tcp://127.0.0.1:5556 by default.")

@@ -6,10 +6,10 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from atm_tracker.base.units import parse_option
 from atm_tracker.cli.common import AsJson, report
 from atm_tracker.design import design_pulse
-from atm_tracker.outputs import check_new, create
-from atm_tracker.units import parse_option
+from atm_tracker.files.outputs import check_new, create
 
 
 def design(

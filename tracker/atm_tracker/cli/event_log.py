@@ -7,9 +7,9 @@ from typing import Self
 
 from rich.console import Console
 
-from atm_tracker.arrays import Bools
-from atm_tracker.backend import Block
-from atm_tracker.status import Event
+from atm_tracker.backends.seam import Block
+from atm_tracker.base.arrays import Bools
+from atm_tracker.base.status import Event
 
 
 class EventLog:

@@ -9,9 +9,9 @@ from rich.progress import Progress
 
 from atm_tracker.analysis.export import HDF5, has_hdf5, write
 from atm_tracker.analysis.shots import Shots
+from atm_tracker.base.errors import InputError
 from atm_tracker.cli.analyze import unused_name
 from atm_tracker.cli.common import AsJson, report
-from atm_tracker.errors import InputError
 
 
 def export(

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from atm_tracker.stream.keys import make_keys
+from atm_tracker.service.keys import make_keys
 
 
 def keys(folder: Path, /) -> None:

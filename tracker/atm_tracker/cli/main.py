@@ -9,8 +9,8 @@ from importlib.metadata import version
 
 from cyclopts import App, CycloptsError
 
-from atm_tracker.errors import BackendError, InputError, ServiceError, nearest
-from atm_tracker.plugins import plugins
+from atm_tracker.base.errors import BackendError, InputError, ServiceError, nearest
+from atm_tracker.base.plugins import plugins
 
 # Name, module and help, in the order shown. Those with no module come from an entry point.
 _COMMANDS = (

@@ -2,9 +2,9 @@
 
 from importlib.util import find_spec
 
+from atm_tracker.base.errors import InputError
 from atm_tracker.cli.common import Switch
 from atm_tracker.cli.ctl import Control, Keys, ServiceConfig, connect
-from atm_tracker.errors import InputError
 
 
 def monitor(

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz, parse_option, seconds
 from atm_tracker.cli.common import AsJson, ConfigPath, Overrides, Switch, configured, report
-from atm_tracker.errors import InputError
-from atm_tracker.outputs import check_new, create
+from atm_tracker.files.outputs import check_new, create
 from atm_tracker.plots.figures import PICTURES, save
 from atm_tracker.plots.pulse import plot_response, plot_waveform
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.response import flip_probability
-from atm_tracker.units import hz, parse_option, seconds
 
 _MAX_POINTS = 1_000_000
 

@@ -7,6 +7,8 @@ from pathlib import Path
 from rich.console import Console
 from rich.progress import Progress
 
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.units import parse_option
 from atm_tracker.cli.common import (
     AsJson,
     ConfigPath,
@@ -20,12 +22,10 @@ from atm_tracker.cli.common import (
     stop_requests,
 )
 from atm_tracker.cli.event_log import EventLog
-from atm_tracker.errors import BackendError, InputError
-from atm_tracker.loop import Tracker
+from atm_tracker.loop.track import DEFAULT_SHOTS
+from atm_tracker.loop.tracker import Tracker
 from atm_tracker.record.reader import Record
-from atm_tracker.summary import summarise
-from atm_tracker.tracking import DEFAULT_SHOTS
-from atm_tracker.units import parse_option
+from atm_tracker.record.summary import summarise
 
 _MAX_SHOTS = 10**12 - 1
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from rich.console import Console
 
+from atm_tracker.base.units import hz
 from atm_tracker.cli.common import (
     AsJson,
     ConfigPath,
@@ -23,8 +24,7 @@ from atm_tracker.cli.common import (
 from atm_tracker.cli.event_log import EventLog
 from atm_tracker.cli.monitor import require_bokeh
 from atm_tracker.record.reader import last_locked_carrier_hz
-from atm_tracker.service import Service
-from atm_tracker.units import hz
+from atm_tracker.service.server import Service
 
 
 def serve(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import Field, StrictInt, StrictStr, model_validator
 
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.config.fields import (
     Duration,
     File,
@@ -15,7 +16,6 @@ from atm_tracker.config.fields import (
     Section,
     key_of,
 )
-from atm_tracker.units import hz, seconds
 
 if TYPE_CHECKING:
     from atm_tracker.config.loading import Config

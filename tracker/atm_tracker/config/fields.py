@@ -15,7 +15,7 @@ from pydantic import (
 )
 from pydantic_core import core_schema
 
-from atm_tracker.units import format_quantity, parse_quantity
+from atm_tracker.base.units import format_quantity, parse_quantity
 
 if TYPE_CHECKING:
     from atm_tracker.config.loading import Config

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from atm_tracker.base.errors import InputError, nearest
+from atm_tracker.base.plugins import plugins
 from atm_tracker.config.controller import ControllerSection
 from atm_tracker.config.fields import Section
 from atm_tracker.config.messages import explain
@@ -20,9 +22,7 @@ from atm_tracker.config.sections import (
     QubitSection,
     StreamSection,
 )
-from atm_tracker.errors import InputError, nearest
-from atm_tracker.plugins import plugins
-from atm_tracker.text_files import UNREADABLE, read_text
+from atm_tracker.files.text import UNREADABLE, read_text
 
 DEMO = Path(__file__).parents[1] / "demo.toml"
 MAX_BYTES = 1_000_000

@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic_core import ErrorDetails
 
-from atm_tracker.errors import nearest
+from atm_tracker.base.errors import nearest
 
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 80

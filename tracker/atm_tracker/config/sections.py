@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
+from atm_tracker.base.address import check_address, is_loopback
+from atm_tracker.base.errors import nearest
+from atm_tracker.base.plugins import plugins
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.config.fields import (
     Count,
     Duration,
@@ -16,10 +20,6 @@ from atm_tracker.config.fields import (
     Section,
     quantity,
 )
-from atm_tracker.errors import nearest
-from atm_tracker.plugins import plugins
-from atm_tracker.stream.address import check_address, is_loopback
-from atm_tracker.units import hz, seconds
 
 if TYPE_CHECKING:
     from atm_tracker.config.loading import Config

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from atm_tracker.arrays import Floats, Ints
-from atm_tracker.grid import Grid
+from atm_tracker.base.arrays import Floats, Ints
+from atm_tracker.base.grid import Grid
 from atm_tracker.pulses.probe import Probe
 
 # The first words of every state: the next shot's carrier and probe, and the uncertainty in Hz.

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from atm_tracker.arrays import Complexes, Floats
+from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.base.grid import Grid
 from atm_tracker.config.controller import ControllerSection
 from atm_tracker.control import bayes_step as layout
 from atm_tracker.control.base import CARRIER, SIGMA, Controller, State
 from atm_tracker.control.real_time import MASKS
-from atm_tracker.grid import Grid
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.ramsey import RamseyPulse

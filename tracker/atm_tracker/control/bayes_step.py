@@ -9,10 +9,10 @@ from typing import Any
 
 import numba
 
-from atm_tracker.arrays import Floats, Ints
+from atm_tracker.base.arrays import Floats, Ints
+from atm_tracker.base.jit import kernel
 from atm_tracker.control.base import CARRIER, KERNEL, PROBE, SIGMA
 from atm_tracker.control.belief import moments, spread, weigh
-from atm_tracker.jit import kernel
 
 CELLS_PER_S = 24
 # The places in `words` after the shared ones, and in `floats` before the arrays.

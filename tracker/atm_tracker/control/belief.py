@@ -10,8 +10,8 @@ from typing import cast
 
 import numba
 
-from atm_tracker.arrays import Floats
-from atm_tracker.jit import F
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.jit import F
 
 
 def _vectorised(function: F) -> F:

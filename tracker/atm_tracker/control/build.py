@@ -4,6 +4,9 @@ import math
 import runpy
 from dataclasses import replace
 
+from atm_tracker.base.errors import InputError, nearest
+from atm_tracker.base.grid import Grid
+from atm_tracker.base.units import hz
 from atm_tracker.config import Config
 from atm_tracker.config.controller import ControllerSection
 from atm_tracker.control import rules
@@ -11,10 +14,7 @@ from atm_tracker.control.base import Controller
 from atm_tracker.control.bayes import BayesController
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import Rule
-from atm_tracker.errors import InputError, nearest
-from atm_tracker.grid import Grid
 from atm_tracker.pulses.edge import Edge, measure_edge
-from atm_tracker.units import hz
 
 
 def build_controller(

@@ -12,13 +12,13 @@ import numpy as np
 from numba.extending import register_jitable
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from atm_tracker.arrays import Bytes, Ints
+from atm_tracker.base.arrays import Bytes, Ints
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.grid import MAX_TOP, Grid
+from atm_tracker.base.units import parse_option
 from atm_tracker.control.base import CARRIER, KERNEL, PROBE, Controller, State, Steps
 from atm_tracker.control.rules import Rule
-from atm_tracker.errors import InputError
-from atm_tracker.grid import MAX_TOP, Grid
 from atm_tracker.pulses.probe import Probe
-from atm_tracker.units import parse_option
 
 # The words after the shared ones. The rule's registers, then its settings, start at REGISTERS.
 PHASE, MASK, TOP, REGISTERS = 3, 4, 5, 6

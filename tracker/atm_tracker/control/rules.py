@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from atm_tracker.errors import InputError
+from atm_tracker.base.errors import InputError
 
 
 @dataclass(frozen=True)

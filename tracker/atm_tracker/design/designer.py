@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 
+from atm_tracker.base.units import format_quantity, hz, seconds
 from atm_tracker.config.fields import key_of
 from atm_tracker.config.sections import LoopSection
 from atm_tracker.design import rules
@@ -11,7 +12,6 @@ from atm_tracker.design.infeasible import WORTHWHILE, explain, too_noisy
 from atm_tracker.design.request import Figures, Request, measure
 from atm_tracker.design.solve import solve
 from atm_tracker.pulses.atm import AtmPulse
-from atm_tracker.units import format_quantity, hz, seconds
 
 _SHOWN_ERROR_DB = 3.0
 

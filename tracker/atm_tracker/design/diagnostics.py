@@ -11,13 +11,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from atm_tracker.arrays import Complexes, Floats
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import seconds
 from atm_tracker.pulses.atm import AtmPulse
 from atm_tracker.pulses.magnus import bloch_path, mesh, step_table
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import relaxation_rates
-from atm_tracker.units import seconds
 
 MAX_POINTS = 10_000_000
 

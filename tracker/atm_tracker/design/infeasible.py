@@ -5,12 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz
 from atm_tracker.design import rules
 from atm_tracker.design.refine import DURATION, RABI, RANGE, RIPPLE, S, breadth, limits
 from atm_tracker.design.request import MAX_CYCLES, OPTIONS, Request, measure
 from atm_tracker.design.solve import candidates, solvable, solve
-from atm_tracker.errors import InputError
-from atm_tracker.units import hz
 
 WORTHWHILE = 1.5
 """ATM counts as a help if its edge is this many times sharper than Ramsey's at the same range."""

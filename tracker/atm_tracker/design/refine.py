@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 from atm_tracker.design import rules
 from atm_tracker.design.request import SETTLED, Request
 from atm_tracker.pulses.atm import AtmPulse

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atm_tracker.errors import InputError
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import flip_probability
-from atm_tracker.units import hz, seconds
 
 SETTLED = 2.0
 """The response has to be within the ripple tolerance from this many S either side of zero.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import flip_probability
 

@@ -7,7 +7,7 @@ from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 
-from atm_tracker.arrays import Floats
+from atm_tracker.base.arrays import Floats
 from atm_tracker.design.refine import (
     DURATION,
     RANGE,

@@ -7,12 +7,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from atm_tracker.errors import ServiceError
-from atm_tracker.spectrum import LogSpectrum
-from atm_tracker.status import Event
-from atm_tracker.stream.client import Client
-from atm_tracker.stream.messages import TOPICS, Log, ServiceStatus
-from atm_tracker.stream.subscriber import Gap, Message, Restart, Shots
+from atm_tracker.base.errors import ServiceError
+from atm_tracker.base.spectrum import LogSpectrum
+from atm_tracker.base.status import Event
+from atm_tracker.service.client import Client
+from atm_tracker.service.messages import TOPICS, Log, ServiceStatus
+from atm_tracker.service.subscriber import Gap, Message, Restart, Shots
 
 POINTS = 3000  # one for each 0.1 s: five minutes
 STALE_S = 2.0

@@ -14,10 +14,10 @@ from bokeh.models.widgets.buttons import Button
 from bokeh.models.widgets.markups import Div
 from bokeh.plotting import figure
 
-from atm_tracker.errors import InputError, ServiceError
+from atm_tracker.base.errors import InputError, ServiceError
+from atm_tracker.base.units import hz
 from atm_tracker.monitor.history import COLUMNS, History
-from atm_tracker.stream.client import Client
-from atm_tracker.units import hz
+from atm_tracker.service.client import Client
 
 _COLOURS = {
     "locked": "#1b7837",

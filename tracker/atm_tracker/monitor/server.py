@@ -7,10 +7,10 @@ from bokeh.document import Document
 from bokeh.server.server import Server
 from bokeh.settings import settings
 
-from atm_tracker.errors import InputError
+from atm_tracker.base.errors import InputError
 from atm_tracker.monitor.history import History
 from atm_tracker.monitor.page import Page
-from atm_tracker.stream.client import Client
+from atm_tracker.service.client import Client
 
 
 def serve_page(client: Client, port: int, *, open_browser: bool) -> None:

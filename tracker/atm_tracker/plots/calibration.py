@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from scipy.stats import binned_statistic
 
 from atm_tracker.calibration.fit import Calibration
+from atm_tracker.lock.search import DWELL
 from atm_tracker.plots.figures import new_figure
-from atm_tracker.search import DWELL
 
 
 def plot_calibration(calibration: Calibration) -> Figure:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from atm_tracker.outputs import check_new, create
+from atm_tracker.files.outputs import check_new, create
 
 PICTURES = (".png", ".pdf", ".svg")
 

@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from atm_tracker.arrays import Complexes, Floats
+from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.base.units import hz
 from atm_tracker.plots.figures import new_figure
 from atm_tracker.pulses.edge import Edge
-from atm_tracker.units import hz
 
 
 def plot_waveform(samples: Complexes, sample_rate_hz: float) -> Figure:

@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.spectrum import LogSpectrum
+from atm_tracker.base.units import hz
 from atm_tracker.plots.figures import new_figure
 from atm_tracker.record.run import Run
-from atm_tracker.spectrum import LogSpectrum
-from atm_tracker.stretches import LockedStretches
-from atm_tracker.units import hz
+from atm_tracker.record.stretches import LockedStretches
 
 _COLUMNS = 1500
 _CLOSE_UP = 1500

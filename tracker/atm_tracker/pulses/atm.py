@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from atm_tracker.arrays import Complexes, Floats
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import format_quantity, hz, seconds
 from atm_tracker.pulses.probe import Probe
-from atm_tracker.units import format_quantity, hz, seconds
 
 # Below this fraction of rabi / length, the tangent ends in a spike that no AWG can play.
 _SHALLOWEST = 1e-4

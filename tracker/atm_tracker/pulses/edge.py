@@ -6,8 +6,8 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import flip_probability
 

@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError
-from atm_tracker.jit import inlined, kernel
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.jit import inlined, kernel
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.pulses.probe import Probe
-from atm_tracker.units import hz, seconds
 
 MAX_STEPS = 2_000_000
 _HALF_ANGLE = 1.2  # of the longest step, in radians; `_rotation` is good to 1e-8 there

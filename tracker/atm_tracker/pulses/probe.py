@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from atm_tracker.arrays import Complexes, Floats
-from atm_tracker.errors import InputError
-from atm_tracker.units import hz
+from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz
 
 MAX_SAMPLES = 50_000_000
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from atm_tracker.arrays import Complexes, Floats
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.base.errors import InputError
 from atm_tracker.pulses.probe import Probe
 
 MAX_SHOTS = 10_000

@@ -7,12 +7,12 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from atm_tracker.arrays import Floats
-from atm_tracker.errors import InputError
-from atm_tracker.jit import inlined
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.jit import inlined
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.pulses.magnus import flip_coherent, flip_relaxing, mesher, step_table
 from atm_tracker.pulses.probe import Mirror, Probe
-from atm_tracker.units import hz, seconds
 
 _PILOTS = 32
 _POINTS_PER_FRINGE = 40

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from atm_tracker.arrays import Complexes, Floats
+from atm_tracker.base.arrays import Complexes, Floats
 from atm_tracker.pulses.probe import Probe
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from atm_tracker.arrays import Complexes, Floats
-from atm_tracker.errors import InputError
+from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.sampled import SampledPulse
-from atm_tracker.units import hz, seconds
 
 _PRODUCTS = (4, 100)  # of length and bandwidth. Below 4 the filter's edges leave it no plateau.
 _RIPPLE = 0.01

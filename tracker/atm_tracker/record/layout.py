@@ -10,10 +10,10 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from atm_tracker.backend import Backend, Options
+from atm_tracker.backends.seam import Backend, Options
+from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
 from atm_tracker.control.rules import Rule
-from atm_tracker.grid import Grid
 
 FORMAT_VERSION = 1
 INFO, EVENTS, CLOCK, WRITER_LOCK = "run.json", "events.jsonl", "clock.npy", "writer.lock"

@@ -11,11 +11,11 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from atm_tracker.errors import InputError
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.status import Event
 from atm_tracker.record import layout
 from atm_tracker.record.files import try_lock
 from atm_tracker.record.run import Run
-from atm_tracker.status import Event
 
 _CHUNK = 2**18
 

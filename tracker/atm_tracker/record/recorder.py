@@ -7,12 +7,12 @@ from collections import deque
 from pathlib import Path
 from typing import Any
 
-from atm_tracker.arrays import Bools
-from atm_tracker.backend import Block
-from atm_tracker.errors import BackendError, InputError
+from atm_tracker.backends.seam import Block
+from atm_tracker.base.arrays import Bools
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.status import Event
 from atm_tracker.record.layout import RunInfo
 from atm_tracker.record.writer import Writer
-from atm_tracker.status import Event
 
 _SYNC_S = 5.0
 _MAX_WAITING_SHOTS = 4_000_000  # before a stalled disk costs shots

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from atm_tracker.arrays import Bools, Bytes, Floats, Ints
+from atm_tracker.base.arrays import Bools, Bytes, Floats, Ints
+from atm_tracker.base.status import Event
 from atm_tracker.record.layout import RunInfo
-from atm_tracker.status import Event
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from atm_tracker.summary import Summary
+    from atm_tracker.record.summary import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,7 +45,7 @@ class Run:
 
     def summary(self) -> "Summary":
         """The lock time, the share of locked shots and, for a simulated qubit, the error."""
-        from atm_tracker.summary import summarise
+        from atm_tracker.record.summary import summarise
 
         return summarise([self])
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from atm_tracker.arrays import Bools, Floats
-from atm_tracker.backend import Block
+from atm_tracker.backends.seam import Block
+from atm_tracker.base.arrays import Bools, Floats
+from atm_tracker.base.status import Event
+from atm_tracker.base.units import parse_quantity
 from atm_tracker.record import layout
 from atm_tracker.record.files import AppendedArray, AppendedFile, replace_file, try_lock
-from atm_tracker.status import Event
-from atm_tracker.units import parse_quantity
 
 
 class Writer:

@@ -9,7 +9,7 @@ import numpy as np
 
 from atm_drivers.twins.qcodes.bench import Bench, Drive
 from atm_drivers.twins.qcodes.scpi import Refused, ScpiInstrument
-from atm_tracker.arrays import Bools, Floats
+from atm_tracker.base.arrays import Bools, Floats
 
 _ASSIGNMENT = re.compile(r"SOUR(\d+):(?:CASS:)?WAV")
 

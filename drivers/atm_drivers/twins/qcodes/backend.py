@@ -12,9 +12,9 @@ from atm_drivers.twins.qcodes.awgs import Awg5014, Awg70000
 from atm_drivers.twins.qcodes.bench import Bench
 from atm_drivers.twins.qcodes.instruments import Keysight34465a, Sgs100a
 from atm_drivers.twins.qcodes.scpi import ScpiInstrument, Server
-from atm_tracker.backend import Options
+from atm_tracker.backends.seam import Options
+from atm_tracker.base.errors import InputError
 from atm_tracker.config import Config
-from atm_tracker.errors import InputError
 
 _DRIVERS = "qcodes.instrument_drivers."
 _TWINS: dict[str, Callable[[Bench], ScpiInstrument]] = {

@@ -13,10 +13,10 @@ from atm_drivers.readout.discriminator import require_threshold
 from atm_sim.config import SensorSection
 from atm_sim.qubit import SimulatedQubit
 from atm_sim.sensor import SimulatedSensor
-from atm_tracker.arrays import Complexes, Floats
-from atm_tracker.backend import Options
+from atm_tracker.backends.seam import Options
+from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.config import Config
-from atm_tracker.errors import BackendError, InputError
 from atm_tracker.pulses.sampled import SampledPulse
 
 

@@ -7,8 +7,8 @@ from zhinst.toolkit import Session
 
 from atm_drivers.twins.zurich.server import DataServer
 from atm_drivers.zurich.backend import ZurichBackend
-from atm_tracker.arrays import Ints
-from atm_tracker.backend import Backend, Block, Options
+from atm_tracker.backends.seam import Backend, Block, Options
+from atm_tracker.base.arrays import Ints
 from atm_tracker.config import Config
 from atm_tracker.control.base import Controller, State
 

@@ -12,10 +12,10 @@ from atm_drivers.zurich.listing import Address, UnknownInstruction, decode, sect
 from atm_drivers.zurich.sequencer import Pulse, Sequencer
 from atm_drivers.zurich.settings import QA, awg_path
 from atm_sim.qubit import SimulatedQubit
-from atm_tracker.arrays import Complexes
-from atm_tracker.backend import Options
+from atm_tracker.backends.seam import Options
+from atm_tracker.base.arrays import Complexes
+from atm_tracker.base.errors import InputError
 from atm_tracker.config import Config
-from atm_tracker.errors import InputError
 from atm_tracker.pulses.sampled import SampledPulse
 
 _LOGGER = f"{QA}/readout/result"

@@ -13,7 +13,7 @@ from atm_drivers.twins.zurich.nodes import DOUBLE, VECTOR, node_tree
 from atm_drivers.zurich.config import ZurichSection
 from atm_drivers.zurich.listing import section
 from atm_drivers.zurich.settings import awg_path
-from atm_tracker.backend import Options
+from atm_tracker.backends.seam import Options
 from atm_tracker.config import Config
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from atm_drivers.zurich.config import ZurichSection
-from atm_tracker.arrays import Complexes
+from atm_tracker.base.arrays import Complexes
 from atm_tracker.pulses.sampled import SampledPulse
 
 

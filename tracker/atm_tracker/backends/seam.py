@@ -1,0 +1,116 @@
+"""The one seam to the hardware: run n shots of this controller from this state."""
+
+import secrets
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from atm_tracker.base.arrays import Bytes, Floats, Ints
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.grid import Grid as Grid
+from atm_tracker.base.plugins import plugins
+from atm_tracker.config import Config
+
+if TYPE_CHECKING:
+    from atm_tracker.control.base import Controller, State
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Consecutive shots, one array entry each."""
+
+    carrier: NDArray[np.int32]
+    """The place on the back end's grid at which the shot was played."""
+    outcome: Bytes
+    """1 if the spin flipped, with `backend.invert_readout` already applied."""
+    probe: Bytes
+    time_s: Floats
+    """Since the back end was opened."""
+    larmor_hz: Floats | None = None
+    """The truth, where a simulated qubit is behind the back end."""
+    sigma_hz: Floats | None = None
+    """The controller's uncertainty, if it `reports_sigma`."""
+    notes: tuple[str, ...] = ()
+    """Mishaps that the back end got over. Each is recorded as a warning."""
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+
+@dataclass(frozen=True)
+class Options:
+    """How a back end is to be opened."""
+
+    seed: int = 0
+    dry_run: bool = False
+    """Put twins in the place of the instruments."""
+    real_time: bool = False
+    """Pace a simulated qubit by the wall clock."""
+    duration_s: float | None = None
+    """The run's length, if it is known."""
+
+
+class Backend(ABC):
+    """Plays probes and reads outcomes. One thread at a time calls it."""
+
+    grid: Grid
+    block_shots: int = 256
+    """The most shots to ask for in one call."""
+    evenly_spaced: bool = True
+    """Whether the shots of a block are exactly one shot period apart."""
+    any_probe: bool = False
+    """Whether it can play probes besides the pulse and its mirror."""
+
+    @abstractmethod
+    def load(self, controller: "Controller") -> None:
+        """Get ready to run `controller`, or raise `InputError` and stay as before."""
+
+    @abstractmethod
+    def run(
+        self, controller: "Controller", state: "State", shots: int, watch: Ints | None = None
+    ) -> tuple[Block, "State"]:
+        """Run up to `shots` shots. Return them and the new state, and leave `state` as it is.
+
+        `controller` is the loaded one, or one with the rule `still` and the same first two probes.
+        `watch` is a copy of the lock test's state. A back end may feed it to `lock.watch_shot`,
+        and end the block once that gives up.
+        """
+
+    def pause(self) -> None:  # noqa: B027
+        """Leave the instruments to others until the next `run`."""
+
+    def reconnect(self) -> None:  # noqa: B027
+        """Mend the connection after `run` raised. `load` is called next."""
+
+    def close(self) -> None:  # noqa: B027
+        """Stop our outputs and release the instruments."""
+
+
+def choose_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one."""
+    if seed is not None and not (isinstance(seed, int | np.integer) and 0 <= seed < 2**63):
+        raise InputError(f"seed: {seed!r} must be a whole number from 0 to 2^63 - 1.")
+    return secrets.randbits(32) if seed is None else int(seed)
+
+
+def open_backend(config: Config, options: Options, given: Backend | None = None) -> Backend:
+    """Open the back end that `backend.kind` names or, in a dry run, its twin. Or take `given`."""
+    if given is not None:
+        if options.dry_run:
+            raise InputError("dry_run: a back end that is passed in has no twin. Leave one out.")
+        return given
+    kind = config.backend.kind
+    openers = plugins("twins" if options.dry_run else "backends")
+    if kind not in openers:
+        raise InputError(f"--dry-run: the back end {kind!r} has no twin.")
+    try:
+        backend: Backend = openers[kind].load()(config, options)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"backend.kind: {kind!r} needs the package {error.name}. "
+            f"Install atm-tracker with its [{kind}] extra."
+        ) from None
+    return backend

@@ -1,0 +1,1 @@
+"""What every room builds on: errors, units, the grid, events, numba settings and plug-ins."""

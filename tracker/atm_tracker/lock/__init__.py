@@ -1,0 +1,1 @@
+"""Whether the tracker is locked, and the search when it is not."""

@@ -1,0 +1,1 @@
+"""The loop that is the same for every back end: `Tracker` and `track`."""

@@ -1,0 +1,234 @@
+"""Command a service and follow its streams."""
+
+import math
+import os
+import secrets
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+import zmq
+
+from atm_tracker.base.address import check_address, split_address
+from atm_tracker.base.errors import InputError, ServiceError, ServiceTimeout, nearest
+from atm_tracker.service.keys import secure_client
+from atm_tracker.service.messages import OPERATOR, TOPICS, FullState, Reply, ServiceStatus
+from atm_tracker.service.subscriber import Decoder, Message
+
+_POLL_S = 0.01
+_FLAG_SHOTS = 200  # a loss is flagged within this many shots
+
+
+@dataclass
+class LockWatch:
+    """The verdict of `Client.watch_lock`, filled in when its block ends."""
+
+    held: bool = False
+    reason: str = "the measurement has not ended"
+
+
+class Client:
+    """A service's client. Each request has a connection of its own, so a restart does no harm.
+
+    `keys` is the folder of CURVE keys, if the service has them. A command returns the status after
+    it. A refused one raises `InputError` or `ServiceError`, and silence raises `ServiceTimeout`.
+    """
+
+    def __init__(
+        self,
+        control_address: str = "tcp://127.0.0.1:5556",
+        *,
+        keys: str | Path | None = None,
+        timeout_s: float = 5.0,
+    ) -> None:
+        if not 0 < timeout_s <= 86400:
+            raise InputError(f"timeout: {timeout_s} must be above zero, and at most a day.")
+        self._address, self._timeout_s = check_address(control_address), timeout_s
+        self._keys = None if keys is None else Path(keys)
+        self._holder = OPERATOR
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """No connection outlives a call, so there is nothing to close."""
+
+    def status(self) -> ServiceStatus:
+        return self._command("status")
+
+    def full_state(self) -> FullState:
+        """The status with the config, the recent events, and where the streams are."""
+        return msgspec.convert(self._request("state"), FullState)
+
+    def hold(self) -> ServiceStatus:
+        """Stop playing. When this returns, the instruments are free."""
+        return self._command("hold")
+
+    def resume(self) -> ServiceStatus:
+        """End every hold, also those of other clients, or try again after a fault."""
+        return self._command("resume")
+
+    def retrack(self, shots: int, *, timeout_s: float = 60.0) -> ServiceStatus:
+        """Run this many shots, then hold. `last_shot_locked` tells whether the carrier is good."""
+        run_id = self._command("run", shots=shots, holder=self._holder).run_id
+        status = self._wait(lambda now: not now.shots_left, timeout_s, f"{shots} shots")
+        if (status.run_id, status.state) != (run_id, "held"):
+            raise ServiceError(f"The run of {shots} shots was cut short: now {status.state}.")
+        return status
+
+    def set_carrier(self, carrier_hz: float) -> ServiceStatus:
+        return self._command("set_carrier", carrier_hz=carrier_hz)
+
+    def configure(self, **settings: Any) -> ServiceStatus:
+        """Change keys of `[controller]`, as in `configure(gain="5 kHz")`."""
+        return self._command("configure", settings=settings)
+
+    def relock(self) -> ServiceStatus:
+        return self._command("relock")
+
+    def stop(self) -> ServiceStatus:
+        return self._command("stop")
+
+    def wait_until_locked(self, timeout_s: float = 60.0) -> ServiceStatus:
+        """Wait for the lock, and for the service itself if it is not up yet."""
+        return self._wait(lambda status: status.state == "locked", timeout_s, "the lock")
+
+    @contextmanager
+    def held(self) -> Iterator[ServiceStatus]:
+        """Hold the tracker while the block uses the instruments.
+
+        It resumes when the last such hold ends. If the hold did not last, because someone resumed
+        or the service restarted, the block ends with a `ServiceError`.
+        """
+        outer, self._holder = self._holder, f"process-{os.getpid()}-{secrets.token_hex(3)}"
+        try:
+            status = self._command("hold", holder=self._holder)
+            if status.state != "held":
+                raise ServiceError(f"The instruments may not be free: {status.reason}.")
+            yield status
+            if self._holder not in self.status().holders:
+                raise ServiceError("The hold was ended early, by a resume or by a restart.")
+        except BaseException:
+            with suppress(ServiceError):
+                self._command("resume", holder=self._holder)
+            raise
+        else:
+            self._command("resume", holder=self._holder)
+        finally:
+            self._holder = outer
+
+    @contextmanager
+    def watch_lock(self) -> Iterator[LockWatch]:
+        """Say whether the tracker was locked throughout the block.
+
+        A loss takes some shots to show, so the block's end waits for 200 more.
+        """
+        watch, state = LockWatch(), self.full_state()
+        before, lag = state.status, math.ceil(_FLAG_SHOTS * state.config["lock"]["evidence"])
+        yield watch
+        try:
+            end = self.status().shots + lag
+            after = self._wait(
+                lambda now: (
+                    now.shots >= end or now.state != "locked" or now.run_id != before.run_id
+                ),
+                max(60.0, self._timeout_s),
+                f"{lag} more shots",
+            )
+        except ServiceError as error:
+            watch.reason = str(error)
+            return
+        if before.state != "locked":
+            watch.reason = f"at the start it was {before.state}: {before.reason}"
+        elif after.run_id != before.run_id:
+            watch.reason = "the service restarted"
+        elif after.state != "locked" or after.interruptions != before.interruptions:
+            watch.reason = f"the lock was interrupted, and is now {after.state}: {after.reason}"
+        else:
+            watch.held, watch.reason = True, "locked throughout"
+
+    def stream(
+        self, topics: Iterable[str] = ("shots",), *, timeout_s: float | None = None
+    ) -> Generator[Message, None, None]:
+        """Yield the messages of these topics, with a `Gap` or a `Restart` wherever one is due.
+
+        It raises `ServiceTimeout` when even the heartbeat has been silent for `timeout_s`.
+        """
+        asked = [topics] if isinstance(topics, str) else list(topics)
+        for topic in set(asked) - set(TOPICS):
+            raise InputError(f"topics: {topic!r} is unknown. {nearest(topic, TOPICS)}")
+        wanted, timeout_s = (
+            {"status": False} | dict.fromkeys(asked, True),
+            timeout_s or self._timeout_s,
+        )
+        state = self.full_state()
+        host, port = split_address(state.publish)
+        host = split_address(self._address)[0] if host == "0.0.0.0" else host
+        decoder = Decoder(state.status.run_id)
+        with self._connect(zmq.SUB, f"tcp://{host}:{port}") as socket:
+            for topic in wanted:
+                socket.subscribe(topic)
+            while socket.poll(round(timeout_s * 1000)):
+                yield from decoder.decode(socket.recv_multipart(), wanted)
+        raise ServiceTimeout(f"No message from tcp://{host}:{port} for {timeout_s:g} s.")
+
+    def _wait(
+        self, done: Callable[[ServiceStatus], bool], timeout_s: float, what: str
+    ) -> ServiceStatus:
+        deadline_s, pause_s = time.monotonic() + timeout_s, _POLL_S
+        while True:
+            patience_s = min(self._timeout_s, max(deadline_s - time.monotonic(), 0.2))
+            try:
+                status = msgspec.convert(self._request("status", patience_s), ServiceStatus)
+                if done(status):
+                    return status
+                last = f"The tracker is {status.state}: {status.reason}."
+            except ServiceTimeout as error:
+                last = str(error)
+            if time.monotonic() >= deadline_s:
+                raise ServiceTimeout(f"Waited {timeout_s:g} s for {what}. {last}")
+            time.sleep(pause_s := min(1.2 * pause_s, 0.25))
+
+    def _command(self, command: str, /, **arguments: Any) -> ServiceStatus:
+        return msgspec.convert(self._request(command, **arguments), ServiceStatus)
+
+    def _request(self, command: str, timeout_s: float | None = None, /, **arguments: Any) -> Any:
+        timeout_s = timeout_s or self._timeout_s
+        with self._connect(zmq.REQ, self._address) as socket:
+            socket.send(msgspec.json.encode({"command": command, **arguments}, enc_hook=_plain))
+            if not socket.poll(round(timeout_s * 1000)):
+                raise ServiceTimeout(
+                    f"No answer to {command!r} from {self._address} within {timeout_s:.3g} s. "
+                    "Is the service running there, and with the same keys?"
+                )
+            try:
+                reply = msgspec.json.decode(socket.recv(), type=Reply)
+            except msgspec.MsgspecError:
+                raise ServiceError(f"What answers at {self._address} is no atm-tracker.") from None
+        if not reply.ok:
+            raise (InputError if reply.bad_input else ServiceError)(reply.error)
+        return reply.result
+
+    @contextmanager
+    def _connect(self, kind: int, address: str) -> Iterator[zmq.Socket[bytes]]:
+        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
+        with socket:
+            socket.linger = 0  # A command that was never delivered must not be, later.
+            if self._keys:
+                secure_client(socket, self._keys)
+            try:
+                socket.connect(address)
+            except zmq.ZMQError:
+                raise InputError(f"{address!r} must name one host and one port.") from None
+            yield socket
+
+
+def _plain(value: Any) -> Any:
+    """numpy's scalars as Python's."""
+    if not hasattr(value, "item"):
+        raise InputError(f"{value!r} cannot be sent. It must be a number or text.")
+    return value.item()

@@ -1,0 +1,117 @@
+"""The thread that takes requests. It answers questions itself, and queues commands for the loop."""
+
+import queue
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+import zmq
+
+from atm_tracker.base.errors import InputError, ServiceError
+from atm_tracker.record.layout import RunInfo
+from atm_tracker.service import messages
+from atm_tracker.service.messages import MAX_REQUEST_BYTES, PROTOCOL, Command, Reply
+from atm_tracker.service.sockets import Sockets
+
+_REST_S = 0.002  # after each request, so that a flood cannot take the interpreter from the loop
+_EXPIRY_S = 4.0  # A client has given up by then, and would not expect its command to act.
+_MAX_WAITING = 16
+_Envelope = list[bytes]
+
+
+class Control:
+    """`answer` is called in this thread for status and state. The rest goes to `serve_one`."""
+
+    def __init__(self, sockets: Sockets, info: RunInfo, answer: Callable[[Command], Any]) -> None:
+        self._socket, self._gatekeeper = sockets.control, sockets.gatekeeper
+        self._info, self._answer = info, answer
+        self._commands = queue.Queue[tuple[_Envelope, Command, float]](_MAX_WAITING)
+        self._replies = deque[_Envelope]()
+        self._unanswered = 0
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="control", daemon=True)
+        self._thread.start()
+
+    def serve_one(self, carry_out: Callable[[Command], Any], wait_s: float = 0.0) -> None:
+        """In the loop's thread: carry out the oldest command, if there is one."""
+        try:
+            envelope, command, received_s = self._commands.get(wait_s > 0, wait_s)
+        except queue.Empty:
+            return
+
+        def act() -> Any:
+            if time.monotonic() - received_s > _EXPIRY_S and not isinstance(command, messages.Stop):
+                raise ServiceError("The loop was busy for too long, so the command was dropped.")
+            return carry_out(command)
+
+        self._replies.append([*envelope, self._reply(act)])
+
+    def finish(self) -> None:
+        self._stop.set()
+        self._thread.join()
+
+    def _work(self) -> None:
+        poller = zmq.Poller()
+        poller.register(self._socket, zmq.POLLIN)
+        if self._gatekeeper:
+            poller.register(self._gatekeeper.socket, zmq.POLLIN)
+        while self._replies or not self._stop.is_set():
+            ready = dict(poller.poll(2 if self._unanswered else 100))
+            if self._gatekeeper and self._gatekeeper.socket in ready:
+                self._gatekeeper.answer()
+            if self._socket in ready:
+                self._take(self._socket.recv_multipart(copy=False))
+            while self._replies:
+                self._socket.send_multipart(self._replies.popleft())
+                self._unanswered -= 1
+            if ready:
+                time.sleep(_REST_S)
+
+    def _take(self, frames: list[zmq.Frame]) -> None:
+        # A REQ socket puts an empty frame after the sender's identity. A DEALER may not.
+        split = 2 if len(frames) > 2 and not len(frames[1]) else 1
+        envelope, queued = [frame.bytes for frame in frames[:split]], False
+
+        def act() -> Any:
+            nonlocal queued
+            command = _decode(frames[split:])
+            if isinstance(command, messages.GetStatus | messages.GetState):
+                return self._answer(command)
+            if self._commands.full():
+                raise ServiceError(f"{_MAX_WAITING} commands are waiting already. Try again.")
+            self._commands.put((envelope, command, time.monotonic()))
+            queued = True
+
+        reply = self._reply(act)
+        self._unanswered += queued
+        if not queued:
+            self._socket.send_multipart([*envelope, reply])
+
+    def _reply(self, act: Callable[[], Any]) -> bytes:
+        head = (PROTOCOL, self._info.run_id, self._info.qubit)
+        try:
+            result = act()
+            return msgspec.json.encode(Reply(*head, time.time(), True, result))
+        except Exception as error:  # No request may end the service.
+            text, bad = str(error)[:2000] or repr(error), isinstance(error, InputError)
+            return msgspec.json.encode(Reply(*head, time.time(), False, None, text, bad))
+
+
+def _decode(frames: list[zmq.Frame]) -> Command:
+    if len(frames) != 1:
+        raise InputError(f"A request is one frame of JSON, and this has {len(frames)}.")
+    if len(frames[0]) > MAX_REQUEST_BYTES:
+        raise InputError(
+            f"The request has {len(frames[0]):,} bytes. The limit is {MAX_REQUEST_BYTES:,}."
+        )
+    try:
+        command: Command = messages.decode_request(frames[0].bytes)
+    except (ValueError, msgspec.MsgspecError, RecursionError) as error:
+        raise InputError(
+            f'Bad request {frames[0].bytes[:80]!r}: {error}. A request looks like {{"command": '
+            f'"status"}}. Commands: {", ".join(messages.COMMANDS)}.'
+        ) from None
+    return command

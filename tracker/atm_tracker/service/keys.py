@@ -1,0 +1,58 @@
+"""CURVE keys: one pair for the service, and one that its clients share."""
+
+from pathlib import Path
+
+import zmq
+from zmq.utils import z85
+
+from atm_tracker.base.errors import InputError
+from atm_tracker.files.outputs import create
+from atm_tracker.files.text import read_text
+
+_FILES = [f"{side}.{part}" for side in ("service", "client") for part in ("key", "key_secret")]
+
+
+def make_keys(folder: Path) -> None:
+    """Write both pairs. A client needs service.key, client.key and client.key_secret."""
+    for name in _FILES:
+        if (folder / name).exists():
+            raise InputError(f"{folder / name} already exists. Give a new folder.")
+    for name, key in zip(_FILES, (*zmq.curve_keypair(), *zmq.curve_keypair()), strict=True):
+        with create(folder / name) as file:
+            (folder / name).chmod(0o600 if name.endswith("secret") else 0o644)
+            file.write(key + b"\n")
+
+
+def read_key(folder: Path, name: str) -> bytes:
+    key = read_text(folder / name, 1000).strip().encode()
+    if len(key) != 40 or set(key) - set(z85.Z85CHARS):
+        raise InputError(f"{folder / name}: this is no key as `atm-tracker keys` writes them.")
+    return key
+
+
+def secure_service(socket: zmq.Socket[bytes], folder: Path) -> None:
+    socket.curve_secretkey = read_key(folder, "service.key_secret")
+    socket.curve_server = True
+    # With these, libzmq refuses everyone unless a gatekeeper vouches for them.
+    socket.zap_domain = b"atm-tracker"
+    socket.zap_enforce_domain = True
+
+
+def secure_client(socket: zmq.Socket[bytes], folder: Path) -> None:
+    socket.curve_serverkey = read_key(folder, "service.key")
+    socket.curve_publickey = read_key(folder, "client.key")
+    socket.curve_secretkey = read_key(folder, "client.key_secret")
+
+
+class Gatekeeper:
+    """Admits only the client key, over ZAP. pyzmq's own needs tornado on Windows."""
+
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], folder: Path) -> None:
+        self._admitted = z85.decode(read_key(folder, "client.key"))
+        self.socket = context.socket(zmq.REP)
+        self.socket.bind("inproc://zeromq.zap.01")
+
+    def answer(self) -> None:
+        version, request, _, _, _, *credentials = self.socket.recv_multipart()
+        code = b"200" if credentials == [b"CURVE", self._admitted] else b"400"
+        self.socket.send_multipart([version, request, code, b"", b"", b""])

@@ -1,1 +1,0 @@
-"""ZMQ streams and commands: the messages, the service's two sockets, and the client."""
