@@ -1,6 +1,7 @@
 """The `[sim]` section: the qubit behind the simulator and behind every twin."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
@@ -8,6 +9,7 @@ from pydantic import AfterValidator, Field
 from atm_tracker.base.units import hz, seconds
 from atm_tracker.config import Config
 from atm_tracker.config.fields import (
+    Count,
     Delay,
     Duration,
     File,
@@ -48,13 +50,24 @@ class White(Section):
     asd_hz_per_rthz: Density = 100.0
 
 
+class Harmonic(Section):
+    """A tone at `order` times its fundamental's frequency, wherever that wanders."""
+
+    order: Annotated[Count, Field(ge=2, le=1000)]
+    amplitude_hz: Offset
+    phase_deg: Number = 0.0
+
+
 class Tone(Section):
-    """amplitude sin(2π frequency t + phase)."""
+    """amplitude sin(2π ∫ frequency dt + phase). The frequency wanders by `wander` rms."""
 
     kind: Literal["tone"]
     amplitude_hz: Offset = 5e3
     frequency_hz: Rate = 1e3
     phase_deg: Number = 0.0
+    wander_hz: Annotated[float, quantity("rate", 0, 1e9)] = 0.0
+    wander_time_s: Duration = 10.0
+    harmonics: Annotated[tuple[Harmonic, ...], Field(max_length=50)] = ()
 
 
 class Walk(Section):
@@ -78,6 +91,14 @@ class Step(Section):
     time_s: Delay = 1.0
 
 
+class Line(Section):
+    """A second line. Each shot finds the qubit `offset` away, with the chance `share`."""
+
+    kind: Literal["line"]
+    offset_hz: Offset = 600e3
+    share: Probability = 0.5
+
+
 class Trace(Section):
     """A recorded offset from `larmor`, linearly interpolated."""
 
@@ -94,7 +115,36 @@ class Trace(Section):
     decimal: Literal[".", ","] | None = None
 
 
-Noise = Pink | White | Tone | Walk | Telegraph | Step | Trace
+Noise = Pink | White | Tone | Walk | Telegraph | Step | Line | Trace
+
+
+class _Change(Section):
+    """The readout starts to change at `time`, and takes `fade` to get there, linearly."""
+
+    time_s: Delay
+    fade_s: Delay = 0.0
+
+
+class Degraded(_Change):
+    kind: Literal["degraded"]
+    false_up: Probability
+    false_down: Probability
+
+
+class Dead(_Change):
+    """It reads 1 with the chance `ones`, whatever the spin. By default the seed draws that."""
+
+    kind: Literal["dead"]
+    ones: Probability | None = None
+
+
+class Recovered(_Change):
+    """Back to `sim.false_up` and `sim.false_down`."""
+
+    kind: Literal["recovered"]
+
+
+ReadoutChange = Degraded | Dead | Recovered
 
 
 class SensorSection(Section):
@@ -116,6 +166,7 @@ class SimSection(Section):
     larmor_hz: Frequency | None = None
     false_up: Probability = 0.02
     false_down: Probability = 0.05
+    init_error: Probability = 0.0
     t1_s: Duration | None = None
     t2_s: Duration | None = None
     drive_error_db: Annotated[float, quantity("gain in dB", -40, 40)] = 0.0
@@ -124,6 +175,9 @@ class SimSection(Section):
     mode: Literal["fast", "exact"] = "fast"
     noise: Annotated[
         tuple[Annotated[Noise, Field(discriminator="kind")], ...], Field(max_length=100)
+    ] = ()
+    readout: Annotated[
+        tuple[Annotated[ReadoutChange, Field(discriminator="kind")], ...], Field(max_length=1000)
     ] = ()
     sensor: SensorSection | None = None
 
@@ -134,6 +188,13 @@ class SimSection(Section):
         if self.t1_s and self.t2_s and self.t2_s > 2 * self.t1_s:
             message = f"{seconds(self.t2_s)} cannot exceed twice t1, {seconds(2 * self.t1_s)}."
             yield Problem(("sim.t2", "sim.t1"), message)
+        for index, (before, change) in enumerate(pairwise(self.readout), start=1):
+            if change.time_s < (over_s := before.time_s + before.fade_s) * (1 - 1e-12):
+                message = (
+                    f"{seconds(change.time_s)} must be at least {seconds(over_s)}, "
+                    "when the change before it is over."
+                )
+                yield Problem((f"sim.readout[{index}].time",), message)
         for index, noise in enumerate(self.noise):
             key = f"sim.noise[{index}]"
             if isinstance(noise, Trace) and (noise.period_s is None) == (noise.time_column is None):

@@ -6,10 +6,11 @@ from itertools import count
 
 import numpy as np
 
-from atm_sim.config import Noise, Pink, Step, Telegraph, Tone, Trace, Walk, White
+from atm_sim.config import Line, Noise, Pink, Step, Telegraph, Tone, Trace, Walk, White
 from atm_sim.pink import PinkFilter
 from atm_sim.traces import load_trace
 from atm_tracker.base.arrays import Floats
+from atm_tracker.base.jit import kernel
 
 CHUNK = 2**15
 Chunks = Iterator[Floats]
@@ -46,6 +47,8 @@ def source(
         case White():
             sigma_hz = noise.asd_hz_per_rthz / math.sqrt(2 * tick_s)
             chunks = (rng.normal(0, sigma_hz, CHUNK) for _ in count())
+        case Tone() if noise.wander_hz or noise.harmonics:
+            chunks = _wandering_tone(noise, tick_s, rng)
         case Tone():
             chunks = _tone(noise, tick_s)
         case Walk():
@@ -57,6 +60,8 @@ def source(
             chunks = (
                 np.where(time_s >= at_s, noise.amplitude_hz, 0.0) for time_s in _times(tick_s)
             )
+        case Line():
+            chunks = _line(noise, max(round(shot_period_s / tick_s), 1), rng)
         case Trace():
             recorded_s, offset_hz = load_trace(noise)
             chunks = (np.interp(time_s, recorded_s, offset_hz) for time_s in _times(tick_s))
@@ -76,6 +81,39 @@ def _tone(tone: Tone, tick_s: float) -> Chunks:
     for first in count(0, CHUNK):
         phase = 2 * math.pi * (turns * first % 1) + math.radians(tone.phase_deg)
         yield math.cos(phase) * sine + math.sin(phase) * cosine
+
+
+def _wandering_tone(tone: Tone, tick_s: float, rng: np.random.Generator) -> Chunks:
+    """The frequency is an Ornstein-Uhlenbeck process, and the harmonics share its phase."""
+    parts = [(1, tone), *((harmonic.order, harmonic) for harmonic in tone.harmonics)]
+    keep = math.exp(-tick_s / tone.wander_time_s)
+    kick_hz = tone.wander_hz * math.sqrt(-math.expm1(-2 * tick_s / tone.wander_time_s))
+    off_hz, turns = rng.normal(0, tone.wander_hz), 0.0
+    while True:
+        wander_hz = _relax(rng.normal(0, kick_hz, CHUNK), off_hz, keep)
+        advance = (tone.frequency_hz + wander_hz) * tick_s
+        after = turns + np.cumsum(advance)
+        off_hz, turns = wander_hz[-1], after[-1] % 1
+        angle, chunk = 2 * np.pi * (after - advance), np.zeros(CHUNK)
+        for order, part in parts:
+            chunk += part.amplitude_hz * np.sin(order * angle + math.radians(part.phase_deg))
+        yield chunk
+
+
+@kernel
+def _relax(kicks: Floats, value: float, keep: float) -> Floats:
+    """In place: each value is `keep` times the one before, plus its kick."""
+    for n in range(len(kicks)):
+        kicks[n] = value = keep * value + kicks[n]
+    return kicks
+
+
+def _line(line: Line, ticks_a_shot: int, rng: np.random.Generator) -> Chunks:
+    draws = Stream(rng.random(CHUNK) for _ in count())
+    for first in count(0, CHUNK):
+        shot = np.arange(first, first + CHUNK) // ticks_a_shot
+        drawn = draws.take(int(shot[0]), int(shot[-1] - shot[0]) + 1)[shot - shot[0]]
+        yield np.where(drawn < line.share, line.offset_hz, 0.0)
 
 
 def _walk(step_hz: float, rng: np.random.Generator) -> Chunks:

@@ -5,8 +5,9 @@ from itertools import count
 
 import numpy as np
 
-from atm_sim.config import SimSection
+from atm_sim.config import Line, SimSection
 from atm_sim.noise import CHUNK, Chunks, Stream, source
+from atm_sim.readout import Readout
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.units import seconds
@@ -31,7 +32,7 @@ class SimulatedQubit:
         period_s = 1 / config.loop.shot_rate_hz
         exact_ticks = math.ceil(_EXACT_TICKS * period_s / config.pulse.duration_s)
         self.tick_s = period_s / (exact_ticks if sim.mode == "exact" else 1)
-        readout, *seeds = np.random.default_rng(seed).spawn(1 + len(sim.noise))
+        chance, *seeds = np.random.default_rng(seed).spawn(1 + len(sim.noise))
         sources, self.end_s, self._ended = [], math.inf, ""
         for index, (noise, rng) in enumerate(zip(sim.noise, seeds, strict=True)):
             try:
@@ -49,9 +50,11 @@ class SimulatedQubit:
             )
         self.larmor = Stream(_summed(sim.larmor_hz or config.loop.carrier_hz, sources))
         """The Larmor frequency at each tick."""
-        self.chance = Stream(readout.random(CHUNK) for _ in count())
+        self.chance = Stream(chance.random(CHUNK) for _ in count())
         """One uniform number for each shot. The shot reads 1 if it is below `reads_one`."""
-        self.shots = 0
+        self.readout = Readout(sim, chance.spawn(1)[0])
+        self.shots, self._asked_s = 0, 0.0
+        self._has_lines = any(isinstance(noise, Line) for noise in sim.noise)
         self.last_larmor_hz = math.nan
         """In the last `shoot` or `flip_probability`. In the exact mode, its mean over the pulse."""
         self._tables: dict[Probe, ResponseTable] = {}
@@ -60,7 +63,9 @@ class SimulatedQubit:
     def larmor_hz(self, time_s: Floats) -> Floats:
         """The Larmor frequency at ascending times, linearly interpolated between ticks."""
         self.check_time(float(time_s[0]))
-        ticks = time_s / self.tick_s
+        self._asked_s, ticks = float(time_s[0]), time_s / self.tick_s
+        if self._has_lines:  # the qubit is on one line or the other, and never between them
+            ticks = np.floor(ticks + 1e-4)
         first = int(ticks[0])
         values = self.larmor.take(first, int(ticks[-1]) - first + 2)
         return np.asarray(np.interp(ticks - first, np.arange(len(values)), values))
@@ -102,11 +107,11 @@ class SimulatedQubit:
         rates = relaxation_rates(self.sim.t1_s, self.sim.t2_s)
         return float(1 + bloch_path(steps, detuning_hz, *rates)[-1, 2]) / 2
 
-    def reads_one(self, flip_probability: float) -> float:
-        """The chance of reading 1. It is linear in the chance of a flip."""
-        sim = self.sim
-        upright = sim.false_up + flip_probability * (1 - sim.false_up - sim.false_down)
-        return 1 - upright if sim.inverted_readout else upright
+    def reads_one(self, flip_probability: float, time_s: float | None = None) -> float:
+        """The chance of reading 1 at `time_s`, which defaults to the time last asked about."""
+        at_s = np.array([self._asked_s if time_s is None else time_s])
+        unflipped, flipped = (float(level[0]) for level in self.readout.levels(at_s))
+        return unflipped + flip_probability * (flipped - unflipped)
 
     def draw(self) -> float:
         """The next shot's uniform number."""
