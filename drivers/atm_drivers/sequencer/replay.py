@@ -1,0 +1,36 @@
+"""From a sequencer's outcomes to the shots that it must have played."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from atm_tracker.backends.seam import Block
+from atm_tracker.base.errors import BackendError
+from atm_tracker.control.base import State
+from atm_tracker.control.real_time import RealTimeController
+
+
+def replay_block(
+    controller: RealTimeController,
+    state: State,
+    outcome: ArrayLike,
+    time_s: ArrayLike,
+    *,
+    played: Any = None,
+    probe: Any = None,
+) -> tuple[Block, State]:
+    """Raises `BackendError` where the device's own `played` or `probe` differ from the replay."""
+    bits = np.asarray(outcome, dtype=np.uint8)
+    carriers, probes, state = controller.replay(state, bits)
+    block = Block(carriers.astype(np.int32), bits, probes, np.asarray(time_s, dtype=float))
+    for what, found, expected in (
+        ("carrier", played, block.carrier),
+        ("probe", probe, block.probe),
+    ):
+        if found is not None and len(wrong := np.flatnonzero(np.asarray(found) != expected)):
+            raise BackendError(
+                f"mismatch at shot {wrong[0] + 1} of {len(bits)}: the {what} is {found[wrong[0]]} "
+                f"on the sequencer, but {expected[wrong[0]]} by the Python rule"
+            )
+    return block, state
