@@ -1,195 +1,200 @@
-"""One channel of one instrument, through zhinst-toolkit."""
+"""One channel of one instrument: set it up, upload, start, read and stop."""
 
-import time
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from zhinst.toolkit import CommandTable, Session, Waveforms
 
-from atm_drivers.zurich import mailbox
-from atm_drivers.zurich.config import CHANNELS
+from atm_drivers.zurich.channel import Channel
+from atm_drivers.zurich.nodes import Nodes, tries
 from atm_drivers.zurich.plan import Plan
-from atm_drivers.zurich.program import Program
+from atm_drivers.zurich.result_logger import ResultLogger
 from atm_drivers.zurich.settings import (
-    LOWEST_RF_HZ,
     QA,
     Settings,
     awg_path,
-    channel_settings,
+    oscillator_index,
     output_switches,
     shared_settings,
 )
 from atm_tracker.base.arrays import Ints
-from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.errors import BackendError
 from atm_tracker.base.units import hz
 
-_SETTLE_TIMEOUT_S = 10.0
-_LOGGER = f"{QA}/readout/result"
+if TYPE_CHECKING:
+    from atm_drivers.zurich.program import Program
+
+_USER_REGISTERS = 16
+_READ_BACK_PATIENCE_S = 1.0
+_FIRMWARE_ERRORS = "raw/error/json/errors"  # LabOne Q reads it, but it is not documented
+_STATUS_BITS = {
+    0: "running",
+    2: "waiting for a trigger",
+    3: "not ready",
+    4: "waiting for synchronization with other channels",
+}
+
+
+class Reading(NamedTuple):
+    running: bool
+    registers: list[int]
+    changed: list[str]
+    """The nodes that are no longer as uploaded, if they were inspected."""
+    logged: Ints | None
+    """The QA channel's own outcomes, in the one reading that brings them."""
 
 
 class Instrument:
-    """Every read here asks the instrument itself. The data server's copy may be out of date."""
-
     def __init__(self, session: Session, serial: str, plan: Plan) -> None:
-        self._plan, self._zurich, self._serial = plan, plan.zurich, serial
-        try:
-            self._daq, self._device = session.daq_server, session.connect_device(serial)
-        except KeyError:
-            raise BackendError(f"zurich.serial: the data server does not see {serial}.") from None
-        self._awg, self._qa = awg_path(plan.zurich), plan.zurich.readout == "qa"
-        self._registers = [f"{self._awg}/userregs/{n}" for n in range(mailbox.SIZE)]
-        self._sequencers = [self._awg, f"{QA}/generator"][: 1 + self._qa]
-        self._uploaded: dict[str, Any] = {}
+        self.nodes = Nodes(session, serial)
+        self.channel = Channel(self.nodes, plan)
+        self.options = self.channel.options
         self.program: Program | None = None
         """What was last uploaded in full."""
-        if (found := self._device.device_type) != self._zurich.device:
-            raise InputError(
-                f"zurich.device: it says {self._zurich.device}, but {serial} is {found}."
-            )
-        self.options: str = self._device.device_options
-        self._channels = CHANNELS[found]
-        if found == "SHFQC":
-            self._channels = next((n for n in (6, 4) if f"QC{n}CH" in self.options.split()), 2)
-        if self._zurich.channel >= self._channels:
-            raise InputError(
-                f"zurich.channel: {self._zurich.channel} must be below {self._channels}, the "
-                f"number of channels that the options of {serial} enable."
-            )
+        self._plan, self._zurich = plan, plan.zurich
+        self._awg, qa = awg_path(plan.zurich), plan.zurich.readout == "qa"
+        self._registers = [f"{self._awg}/userregs/{n}" for n in range(_USER_REGISTERS)]
+        self._sequencers = [self._awg, f"{QA}/generator"][: 1 + qa]
+        self._logger = ResultLogger(self.nodes) if qa else None
+        reads_back = plan.zurich.hdawg and plan.zurich.read_back_frequency
+        index = oscillator_index(plan.zurich, self.options)
+        self._oscillator = f"oscs/{index}/freqawg" if reads_back else None
+        self._uploaded: dict[str, Any] = {}
+        self._scalars: list[str] = []  # those of `_uploaded` that are quick to read
+        self._last: dict[str, Any] = {}  # from `poll`
+        self._start_reply: int | None = None
+        self._warnings = [*plan.warnings, *self.channel.version_problems()]
+
+    def take_warnings(self) -> list[str]:
+        """Each is given once."""
+        warnings, self._warnings = self._warnings, []
+        return warnings
 
     def switches(self) -> Settings:
         """Whether each of our outputs is on."""
-        return self.read(output_switches(self._zurich))
+        return self.nodes.read(output_switches(self._zurich))
 
     def settings(self) -> Settings:
-        """What to set, or `BackendError` if that would take a change to other channels."""
-        shared = shared_settings(self._plan)
-        for path, found in self._differing(shared).items():
-            raise BackendError(
-                f"/{self._serial}/{path} is {found:g}, and the tracker needs {shared[path]:g}. "
-                "That affects every channel, so set it yourself"
-                + (", or change zurich.sample_clock." if "clock" in path else ".")
-            )
-        return self._synthesizer() | channel_settings(self._plan, self.options.split())
+        """What to set, or `BackendError` if that would take a change that is not ours to make."""
+        return self.channel.settings()
 
-    def upload(self, program: Program, settings: Settings) -> None:
+    def upload(self, program: "Program", settings: Settings) -> None:
         """Set our channel up, see that it took the values, and upload."""
         self.program = None
+        cleared = self.channel.clear_leftovers()  # first: under a pipeliner, `enable` is an error
         self.stop()
-        self.write(settings)
-        self._daq.sync()
-        for switch in output_switches(self._zurich):
-            self._wait_for(switch.removesuffix("/on").removesuffix("/output") + "/busy", 0)
-        for path, found in self._differing(settings).items():
-            raise BackendError(
-                f"/{self._serial}/{path} was set to {settings[path]:.12g}, but is {found:.12g}."
-            )
+        self.channel.apply(settings)
         self._load(self._awg, program.drive.elf)
         self._load_waves(program)
         if program.readout:
             self._load(f"{QA}/generator", program.readout.elf)
-        watched = [
-            f"{core}/{n}" for core in self._sequencers for n in ("sequencer/program", "ready")
-        ]
-        watched += [f"{self._awg}/elf/checksum", f"{self._awg}/commandtable/data"]
-        self._uploaded = self.read([*watched, *shared_settings(self._plan), *settings])
+        # Only now: a sequencer may not be ready until its placeholders are filled.
+        done = [f"{self._awg}/commandtable/status", *(f"{c}/ready" for c in self._sequencers)]
+        for path in done:
+            self.nodes.wait_for(path, 1)
+        vectors = [f"{core}/sequencer/program" for core in self._sequencers]
+        vectors.append(f"{self._awg}/commandtable/data")
+        watched = [*vectors, *done, f"{self._awg}/elf/checksum", *shared_settings(self._plan)]
+        self._uploaded = self.nodes.read([*watched, *cleared, *settings])
+        self._scalars = [path for path in self._uploaded if path not in (*vectors, *done)]
         self.program = program
 
     def changes(self) -> list[str]:
-        """The nodes that are no longer as `upload` left them."""
-        now = self.read(self._uploaded)
-        return [
-            path for path, then in self._uploaded.items() if not np.array_equal(now[path], then)
-        ]
+        """The nodes that are no longer as `upload` left them. It reads the whole program back."""
+        return self._changed(self.nodes.read(self._uploaded))
 
     def prepare(self, registers: Sequence[int], shots: int) -> None:
-        """Send a job."""
-        job: Settings = dict(zip(self._registers, registers, strict=True))
-        self.write(job | ({f"{_LOGGER}/enable": 0, f"{_LOGGER}/length": shots} if self._qa else {}))
-        if self._qa:
-            self._device[f"{_LOGGER}/enable"](1, deep=True)
-            self._device[f"{QA}/generator/enable"](1, deep=True)
+        """Send the user registers. The QA channel is to log the first `shots` outcomes."""
+        self.nodes.send(dict(zip(self._registers, registers, strict=True)))
+        if self._logger:
+            self._logger.arm(shots)
 
     def start(self) -> None:
-        self._device[f"{self._awg}/enable"](1, deep=True)
+        # A reply of 0 is no fault in itself: a short block may be over by then.
+        self._start_reply, self._last = self.nodes.set(f"{self._awg}/enable", 1), {}
+
+    def set_register(self, index: int, value: int) -> None:
+        self.nodes.set(self._registers[index], value)
+
+    def poll(self, inspect: bool = False) -> Reading:
+        """One round trip, which the running program does not notice."""
+        paths = [f"{self._awg}/enable", *self._registers]
+        paths += [self._oscillator] if self._oscillator else []
+        paths += self._logger.paths() if self._logger else []
+        self._last = values = self.nodes.read(paths + (self._scalars if inspect else []))
+        return Reading(
+            bool(values[paths[0]]),
+            [int(values[path]) for path in self._registers],
+            self._changed(values) if inspect else [],
+            self._logger.take(values) if self._logger else None,
+        )
+
+    def logged(self) -> Ints | None:
+        """Wait for the QA channel's outcomes, if they were all played and no `poll` had them."""
+        return self._logger.wait() if self._logger else None
 
     def finished(self, receipt: int) -> bool:
         """Whether the sequencer has written this receipt and stopped."""
-        paths = (self._registers[mailbox.JOB], f"{self._awg}/enable")
-        return list(self.read(paths).values()) == [receipt, 0]
+        paths = (self._registers[0], f"{self._awg}/enable")
+        return list(self.nodes.read(paths).values()) == [receipt, 0]
 
     def results(self) -> tuple[list[int], Ints | None]:
-        """The user registers, and the QA channel's own outcomes: none if it missed any."""
-        logger = [f"{_LOGGER}/{n}" for n in ("enable", "errors", "data/0/wave")] * self._qa
-        values = list(self.read([*self._registers, *logger]).values())
-        registers = [int(value) for value in values[: mailbox.SIZE]]
-        if not self._qa:
-            return registers, None
-        waiting, errors, logged = values[mailbox.SIZE :]
-        return registers, np.real([] if waiting or errors else logged).astype(np.int64)
+        return self.poll().registers, self.logged()
+
+    def confirm_frequency(self, carrier: int) -> None:
+        """After the program's end, see that an HDAWG's oscillator is where the last shot put it."""
+        if not self._oscillator:
+            return
+        wanted_hz, found_hz = self._plan.oscillator_hz(carrier), self._last.get(self._oscillator)
+        for _ in tries(_READ_BACK_PATIENCE_S):
+            # The node's precision is not published.
+            if found_hz is not None and abs(found_hz - wanted_hz) <= 1 + 1e-6 * abs(wanted_hz):
+                return
+            found_hz = self.nodes.get(self._oscillator)
+        raise BackendError(
+            f"the sequencer set its oscillator to {hz(wanted_hz, 9)}, but {self._oscillator} shows "
+            f"{hz(found_hz or 0.0, 9)}, so the recorded carriers would be wrong. If a spectrum "
+            "analyser shows that the drive does move, set zurich.read_back_frequency = false"
+        )
+
+    def diagnosis(self) -> str:
+        """What the instrument can tell of why a program is overdue."""
+        status = int(self.nodes.get(f"{self._awg}/sequencer/status"))
+        states = [state for bit, state in _STATUS_BITS.items() if status >> bit & 1] or ["idle"]
+        text = f"The sequencer is {' and '.join(states)}, and answered {self._start_reply} to start"
+        with suppress(RuntimeError, BackendError, ValueError, LookupError, TypeError):
+            newest = json.loads(self.nodes.get(_FIRMWARE_ERRORS))["messages"][-1]
+            text += f". The instrument's last error: {newest['message']:.300}"
+        return text
 
     def stop(self) -> None:
         for core in self._sequencers:
-            self._device[f"{core}/enable"](0, deep=True)
+            self.nodes.set(f"{core}/enable", 0)
 
     def release(self, switches: Settings) -> None:
         """Stop, and put our outputs' switches back."""
         self.stop()
-        self.write(switches)
-        self._daq.sync()
+        for path, value in switches.items():
+            self.nodes.set(path, int(value))
 
-    def read(self, paths: Iterable[str]) -> dict[str, Any]:
-        """These nodes, in this order, in one round trip."""
-        full = {path: f"/{self._serial}/{path}" for path in paths}
-        if not full:  # The data server would refuse an empty path.
-            return {}
-        reply = self._daq.get(",".join(full.values()), flat=True, settingsonly=False)
-        entries = {path: reply.get(name) for path, name in full.items()}
-        for path in (path for path, entry in entries.items() if entry is None):
-            if not path.endswith(("/wave", "/data", "/program")):  # An empty vector is left out.
-                raise BackendError(f"{self._serial} gave no value for {path}")
-        return {path: _value(entry) for path, entry in entries.items()}
-
-    def write(self, settings: Mapping[str, float]) -> None:
-        with self._device.set_transaction():
-            for path, value in settings.items():
-                self._device[path](value)
-
-    def _differing(self, settings: Settings) -> Settings:
-        """The tolerance is for the steps of a gain or a trigger level."""
-        found = self.read(settings)
-        return {path: found[path] for path in settings if abs(found[path] - settings[path]) > 0.05}
-
-    def _synthesizer(self) -> Settings:
-        """The centre frequency, unless that would move a neighbour that is playing."""
-        center_hz, own = self._plan.center_hz, self._zurich.channel
-        if center_hz < LOWEST_RF_HZ:
-            return {}
-        leaves = ("synthesizer", "output/on", "output/rflfpath")
-        found = self.read(
-            f"sgchannels/{n}/{leaf}" for n in range(self._channels) for leaf in leaves
-        )
-        index = found[f"sgchannels/{own}/synthesizer"]
-        wanted: Settings = {f"synthesizers/{index}/centerfreq": center_hz}
-        for present_hz in self._differing(wanted).values():
-            for n in set(range(self._channels)) - {own}:
-                if [found[f"sgchannels/{n}/{leaf}"] for leaf in leaves] == [index, 1, 1]:
-                    raise BackendError(
-                        f"zurich.center: the tracker needs {hz(center_hz)}, but channel {n} is on "
-                        f"and shares its synthesizer, at {hz(present_hz)}. Set zurich.center to "
-                        "that, use another channel, or switch that one off."
-                    )
-        return wanted
+    def _changed(self, values: Mapping[str, Any]) -> list[str]:
+        return [
+            path
+            for path, then in self._uploaded.items()
+            if path in values and not np.array_equal(values[path], then)
+        ]
 
     def _load(self, core: str, elf: bytes) -> None:
         """The very bytes that were checked. The reset keeps an old "ready" from counting."""
-        self._device[f"{core}/reset"](1, deep=True)
-        self._wait_for(f"{core}/ready", 0)
-        self._device[f"{core}/elf/data"](elf)
-        self._wait_for(f"{core}/ready", 1)
+        self.nodes.set(f"{core}/reset", 1)
+        self.nodes.wait_for(f"{core}/ready", 0)
+        self.nodes.device[f"{core}/elf/data"](elf)
 
-    def _load_waves(self, program: Program) -> None:
-        device, channel = self._device, self._zurich.channel
+    def _load_waves(self, program: "Program") -> None:
+        device, channel = self.nodes.device, self._zurich.channel
         awg = device.awgs[channel] if self._zurich.hdawg else device.sgchannels[channel].awg
         waveforms = Waveforms()
         for index, samples in enumerate(program.waves):
@@ -198,18 +203,4 @@ class Instrument:
         # The table has to carry the version of the firmware's own schema.
         header = CommandTable(awg.commandtable.load_validation_schema()).header.as_dict()
         awg.commandtable.upload_to_device(program.table | {"header": header}, check_upload=False)
-        self._daq.sync()
-        self._wait_for(f"{self._awg}/commandtable/status", 1)
-
-    def _wait_for(self, path: str, value: int) -> None:
-        deadline_s = time.monotonic() + _SETTLE_TIMEOUT_S
-        while (found := self.read([path])[path]) != value:
-            if time.monotonic() > deadline_s:
-                raise BackendError(f"/{self._serial}/{path} stays at {found}, and not {value}.")
-            time.sleep(0.005)
-
-
-def _value(entry: Any) -> Any:
-    if isinstance(entry, dict):
-        return entry["value"][0]
-    return entry[0]["vector"] if entry else []
+        self.channel.flush()

@@ -16,6 +16,7 @@ MAX_LEAVES, MAX_SHIFTS = 512, 64
 _SHF_CLOCK_HZ = 2e9
 _OVERSAMPLING = 8  # the lowest sample rate, over the pulse's extent in frequency
 _LONGEST = 2**31 - GRANULE
+_SMALL_INDEX = 2**18  # the width of an FPGA's usual multiplier
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,10 @@ class Plan:
     """The pulse is sampled at `clock_hz / 2**divider`."""
     wave_samples: int
     period_samples: int
-    """This and `readout_samples` count the clock, not the pulse's samples."""
+    """This and the next two count the clock, not the pulse's samples."""
     readout_samples: int
+    lead_in_samples: int = 0
+    """From the gate marker's rise to the pulse. At 0, the program has no gate marker."""
 
     @property
     def origin_hz(self) -> float:
@@ -54,13 +57,27 @@ class Plan:
 
     @property
     def rest_samples(self) -> int:
-        """From reading the outcome to the next pulse."""
-        return self.period_samples - self.pulse_samples - self.readout_samples
+        """From reading the outcome to the next lead-in, or with none to the next pulse."""
+        shot = self.lead_in_samples + self.pulse_samples + self.readout_samples
+        return self.period_samples - shot
 
     @property
     def settle_s(self) -> float:
         """What the vendor's own software allows for a change of frequency."""
         return 304e-9 if self.zurich.hdawg else 88e-9
+
+    @property
+    def warnings(self) -> list[str]:
+        """What can be played, but is unwise."""
+        if self.zurich.hdawg or self.grid.top < _SMALL_INDEX:
+            return []
+        step_hz = math.ceil(self.grid.top * self.grid.step_hz / (_SMALL_INDEX - 1) / 500) * 500
+        return [
+            f"loop.resolution: {hz(self.grid.step_hz, 3)} takes the sweep index up to "
+            f"{self.grid.top:,}, and the vendor does not say how far it may go. Use {hz(step_hz)} "
+            f"(with zurich.center at {hz(self.center_hz)}, as now), or see on a spectrum analyser "
+            "that the drive reaches both ends of the band."
+        ]
 
     def shift_hz(self, carrier: int) -> float:
         """The part of a carrier that is in the samples."""
@@ -78,11 +95,13 @@ class Plan:
     def too_fast(self, busy_s: float) -> InputError:
         """The refusal of the shot rate, where the sequencer needs `busy_s` between two shots."""
         pulse_s, readout_s = (n / self.clock_hz for n in (self.pulse_samples, self.readout_samples))
+        lead_in_s = self.lead_in_samples / self.clock_hz
+        lead_in = f"zurich.lead_in of {seconds(lead_in_s)}, " if lead_in_s else ""
         return InputError(
             f"loop.shot_rate: {hz(self.clock_hz / self.period_samples)} leaves too little time for "
-            f"a pulse of {seconds(pulse_s)}, zurich.readout_time of {seconds(readout_s)} and "
-            f"{seconds(busy_s, 2)} for the sequencer. "
-            f"The rate has to stay below {hz(1 / (pulse_s + readout_s + busy_s))}."
+            f"{lead_in}a pulse of {seconds(pulse_s)}, zurich.readout_time of {seconds(readout_s)} "
+            f"and {seconds(busy_s, 2)} for the sequencer. "
+            f"The rate has to stay below {hz(1 / (lead_in_s + pulse_s + readout_s + busy_s))}."
         )
 
 
@@ -104,9 +123,9 @@ def make_plan(config: Config) -> Plan:
     # An IQ mixer makes the lower sideband from a negative frequency. A plain one flips the band.
     sign = -1 if zurich.sideband == "lower" and not zurich.hdawg else 1
     divider, wave_samples = _sampling(config, zurich, clock_hz, 2 * shifts)
-    period, readout = (
+    period, readout, lead_in = (
         round(time_s * clock_hz / GRANULE) * GRANULE
-        for time_s in (1 / config.loop.shot_rate_hz, zurich.readout_time_s)
+        for time_s in (1 / config.loop.shot_rate_hz, zurich.readout_time_s, zurich.lead_in_s)
     )
     if period > _LONGEST:
         raise InputError(
@@ -114,9 +133,9 @@ def make_plan(config: Config) -> Plan:
             f"{hz(1.001 * clock_hz / _LONGEST)} on the {zurich.device}."
         )
     readout = max(readout, 3 * SHORTEST)
-    plan = Plan(
-        zurich, grid, clock_hz, center_hz, sign, shifts, divider, wave_samples, period, readout
-    )
+    lead_in = max(lead_in, 3 * SHORTEST) if zurich.gate_marker or zurich.lead_in_s else 0
+    lengths = (wave_samples, period, readout, lead_in)
+    plan = Plan(zurich, grid, clock_hz, center_hz, sign, shifts, divider, *lengths)
     if plan.rest_samples < SHORTEST:
         raise plan.too_fast(2e-6)
     return plan

@@ -8,6 +8,12 @@ from atm_drivers.zurich.plan import Plan
 Settings = dict[str, float]
 QA = "qachannels/0"
 LOWEST_RF_HZ = 1e9  # a centre below this takes the low-frequency path
+SHF_GAINS = {
+    (0, 0): 1,
+    (0, 1): -1,
+    (1, 0): 1,
+    (1, 1): 1,
+}  # a positive frequency is above the centre
 
 
 def awg_path(zurich: ZurichSection) -> str:
@@ -20,10 +26,38 @@ def output_switches(zurich: ZurichSection) -> list[str]:
     return [f"sgchannels/{zurich.channel}/output/on"]
 
 
+def oscillator_index(zurich: ZurichSection, options: str) -> int:
+    """The one that our channel uses. An HDAWG counts across its cores, in SeqC as in the nodes."""
+    return zurich.channel * (4 if "MF" in options.split() else 1) if zurich.hdawg else 0
+
+
+def leftovers(zurich: ZurichSection) -> list[str]:
+    """Modes that LabOne Q leaves on, and that have to be off. Not every model has each.
+
+    A pipeliner diverts the upload, and synchronization makes our sequencer wait for others.
+    Muting acts while the marker is high, which is during the probe if that is the gate marker.
+    """
+    own = awg_path(zurich).removesuffix("/awg")
+    paths = [
+        f"{channel}/{mode}"
+        for channel in ([own, QA] if zurich.readout == "qa" else [own])
+        for mode in ("pipeliner/mode", "synchronization/enable")
+    ]
+    muted = zurich.gate_marker and not zurich.hdawg
+    return [*paths, f"{own}/output/muting/enable"] if muted else paths
+
+
+def output_processing(zurich: ZurichSection) -> list[str]:
+    """The switches of the PC and RTR options, which filter the drive or add other signals to it."""
+    if zurich.hdawg:
+        return [f"sigouts/{2 * zurich.channel + n}/precompensation/enable" for n in (0, 1)]
+    return [f"sgchannels/{zurich.channel}/outputrouter/enable"]
+
+
 def shared_settings(plan: Plan) -> Settings:
-    """What the driver needs of the whole instrument. It checks these, and never sets them."""
+    """What the driver needs beyond its own channel. It checks these, and never sets them."""
     if not plan.zurich.hdawg:
-        return {}
+        return {f"{QA}/readout/multistate/enable": 0} if plan.zurich.readout == "qa" else {}
     return {
         "system/clocks/sampleclock/freq": plan.clock_hz,
         "system/awg/channelgrouping": 0,
@@ -31,12 +65,12 @@ def shared_settings(plan: Plan) -> Settings:
     }
 
 
-def channel_settings(plan: Plan, options: list[str]) -> Settings:
+def channel_settings(plan: Plan, options: str) -> Settings:
     """In the order in which they are set. The outputs come on last."""
     zurich, awg = plan.zurich, awg_path(plan.zurich)
     settings: Settings = {f"{awg}/single": 1, f"{awg}/time": 0}
     settings |= {f"{awg}/outputs/{n}/hold": 0 for n in (0, 1)}
-    settings |= _hdawg(zurich, "MF" in options) if zurich.hdawg else _shf(plan)
+    settings |= _hdawg(zurich, options) if zurich.hdawg else _shf(plan)
     return settings | _readout(zurich) | dict.fromkeys(output_switches(zurich), 1)
 
 
@@ -53,32 +87,29 @@ def _shf(plan: Plan) -> Settings:
     own: Settings = {
         "output/rflfpath": int(rf),
         "output/range": zurich.range_dbm,
-        "marker/source": 0,
+        "marker/source": int(zurich.gate_marker),  # which AWG trigger it carries
         "sines/0/oscselect": 0,
         "sines/0/harmonic": 1,
         "sines/0/i/enable": 0,
         "sines/0/q/enable": 0,
         "awg/modulation/enable": 1,
         "awg/outputamplitude": 1,
-        # With these gains, a positive frequency lies above the centre.
-        "awg/outputs/0/gains/0": 1,
-        "awg/outputs/0/gains/1": -1,
-        "awg/outputs/1/gains/0": 1,
-        "awg/outputs/1/gains/1": 1,
+        **{f"awg/outputs/{m}/gains/{k}": gain for (m, k), gain in SHF_GAINS.items()},
     } | ({} if rf else {"digitalmixer/centerfreq": plan.center_hz})
     return {f"sgchannels/{zurich.channel}/{path}": value for path, value in own.items()}
 
 
-def _hdawg(zurich: ZurichSection, multi_frequency: bool) -> Settings:
+def _hdawg(zurich: ZurichSection, options: str) -> Settings:
     core, matrix = zurich.channel, mixer_correction(zurich)
     settings: Settings = {f"triggers/out/{2 * core}/source": 0}
+    if zurich.gate_marker:
+        settings[f"triggers/out/{2 * core + 1}/source"] = 1
     for n in (0, 1):
         sine, output = f"sines/{2 * core + n}", f"awgs/{core}/outputs/{n}"
         settings |= {
             f"sigouts/{2 * core + n}/direct": 0,
             f"sigouts/{2 * core + n}/range": zurich.range_v,
-            # The program's oscillator 0 is the first of its core.
-            f"{sine}/oscselect": core * (4 if multi_frequency else 1),
+            f"{sine}/oscselect": oscillator_index(zurich, options),
             f"{sine}/harmonic": 1,
             f"{sine}/phaseshift": 0 if n else 90,
             f"{sine}/enables/0": 0,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from atm_drivers.zurich.plan import GRANULE, SHORTEST, Plan
+from atm_drivers.zurich.settings import SHF_GAINS
 from atm_tracker.base.arrays import Complexes
 from atm_tracker.base.errors import InputError
 from atm_tracker.pulses.probe import Probe
@@ -39,10 +40,14 @@ def command_table(plan: Plan) -> dict[str, Any]:
     """Entry n plays waveform n. The version is that of the schemas in zhinst-toolkit."""
     both = ["sigout0", "sigout1"]
     routes = {"awgChannel0": both, "awgChannel1": both} if plan.zurich.hdawg else {}
+    # An entry that left these out would inherit them from whatever table was played before.
+    shf = {f"amplitude{m}{k}": {"value": gain} for (m, k), gain in SHF_GAINS.items()}
+    modulation = {} if plan.zurich.hdawg else shf | {"oscillatorSelect": {"value": 0}}
     return {
         "header": {"version": "0.2" if plan.zurich.hdawg else "1.1.0"},
         "table": [
             {"index": n, "waveform": {"index": n, "samplingRateDivider": plan.divider} | routes}
+            | modulation
             for n in range(2 * plan.shifts)
         ],
     }

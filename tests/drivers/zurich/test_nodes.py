@@ -1,9 +1,16 @@
-import json
+"""Our nodes against the descriptions that are compiled into the installed zhinst-core.
+
+Those cover all instrument families at once, and say nothing of types or ranges.
+"""
+
 import re
+from pathlib import Path
+from xml.etree import ElementTree
 
 import pytest
+import zhinst.core
 
-from atm_drivers.twins.zurich.nodes import node_tree
+from atm_drivers.twins.zurich.nodes import FIRMWARE_ERRORS, node_tree
 from atm_drivers.zurich.config import ZurichSection
 
 CASES = [
@@ -14,28 +21,41 @@ CASES = [
 ]
 
 
-@pytest.fixture
-def vendor_nodes(outside_data):
-    def load(name):
-        text = (outside_data / "zurich-nodes" / f"nodedoc_dev1234_{name}.json").read_text("utf-8")
-        return {path.lower().removeprefix("/dev1234/"): n for path, n in json.loads(text).items()}
+@pytest.fixture(scope="module")
+def described():
+    """A node's description, or None."""
+    library = Path(zhinst.core._core.__file__).read_bytes()
+    rules = [
+        (re.compile(rule.get("match")), rule)
+        for document in re.findall(rb"<nodeProps .*?</nodeProps>", library, re.DOTALL)
+        for rule in ElementTree.fromstring(document).iter("leafRule")
+    ]
 
-    return load
+    def find(path):
+        path = path if path.startswith("/") else f"/dev1234/{path}"
+        return next((rule for pattern, rule in rules if pattern.fullmatch(path)), None)
+
+    return find
 
 
-@pytest.mark.parametrize(("name", "overrides"), CASES)
-def test_every_node_of_the_twin_is_in_the_vendors_docs(shipped, vendor_nodes, name, overrides):
+@pytest.mark.parametrize("device", ["SHFQC", "SHFSG8", "HDAWG8"])
+def test_every_node_of_the_twin_is_described(described, device):
     """The twin refuses any other node, so this covers all that the driver touches."""
-    documented = vendor_nodes(name)
-    for path, node in node_tree(shipped(name, **overrides).section(ZurichSection)).items():
-        assert documented[path]["Type"].split()[0] == node.kind.split()[0], path
-        assert ("Write" in documented[path]["Properties"]) == node.writable, path
-        assert "Read" in documented[path]["Properties"], path
+    zurich = ZurichSection.model_validate({"device": device, "options": ["PC", "PLUS", "RTR"]})
+    paths = {re.sub(r"/\d+", "/0", path) for path in node_tree(zurich)}
+    paths |= {"/zi/about/version", "awgs/0/waveform/waves/0", "sgchannels/0/awg/waveform/waves/0"}
+    # The driver does without that one where it cannot be read.
+    assert [path for path in paths - {FIRMWARE_ERRORS} if described(path) is None] == []
+
+
+def test_a_node_that_labone_has_dropped_is_not_described(described):
+    assert described("qachannels/0/readout/result/errors") is None
 
 
 MEANINGS = {
     "marker/source": "awg_trigger0",
-    r"triggers/out/\d/source": "awg_trigger0",
+    "triggers/out/6/source": "awg_trigger0",
+    "triggers/out/7/source": "awg_trigger1",
     "auxtriggers/1/slope": "level_sensitive",
     "modulation/mode": "mixer",
     "modulation/enable": "on",
@@ -48,19 +68,15 @@ MEANINGS = {
 
 @pytest.mark.parametrize(("name", "overrides"), CASES)
 def test_every_choice_that_is_set_means_what_the_driver_takes_it_to(
-    shipped, on_twin, vendor_nodes, name, overrides
+    shipped, on_twin, described, name, overrides
 ):
-    tracker, documented = on_twin(shipped(name, **overrides)), vendor_nodes(name)
-    tracker.run(16)
-    named = 0
-    # The nodes of the waveforms exist only once a program declares them.
-    for path in {p.removeprefix("/dev1234/") for p in tracker.written if "/waves/" not in p}:
-        node = documented[path]
-        if "Options" in node:
-            meaning = node["Options"][str(tracker.server.values[path])]
-            for wanted in (word for end, word in MEANINGS.items() if re.search(f"{end}$", path)):
-                assert f'"{wanted}"' in meaning, path
-                named += 1
+    tracker, named = on_twin(shipped(name, **overrides)), 0
+    for path in set(tracker.written) & {f"/dev1234/{path}" for path in tracker.server.values}:
+        for wanted in (word for end, word in MEANINGS.items() if path.endswith(end)):
+            value = tracker.server.values[path.removeprefix("/dev1234/")]
+            choices = described(path).findall(f"option[@value='{value}']/desc")
+            assert any(wanted in choice.get("keyword").split("|") for choice in choices), path
+            named += 1
     assert named >= 3
 
 
@@ -70,7 +86,7 @@ def test_every_choice_that_is_set_means_what_the_driver_takes_it_to(
         (0, r"sgchannels/3/|synthesizers/2/|qachannels/0/"),
         (1, r"sgchannels/0/"),
         (2, r"sgchannels/7/|synthesizers/3/|sgchannels/2/trigger/"),
-        (3, r"awgs/3/|(sigouts|sines)/[67]/|triggers/out/6/|triggers/in/1/"),
+        (3, r"awgs/3/|(sigouts|sines)/[67]/|triggers/out/[67]/|triggers/in/1/"),
     ],
 )
 def test_only_our_own_channel_is_written(shipped, on_twin, case, own):

@@ -27,6 +27,9 @@ from atm_tracker import InputError, load_config
         ("shfsg", {"zurich__sample_rate": "2 GHz"}, "Those are 1 GHz, 500 MHz"),
         ("shfsg", {"zurich__readout_time": "80 us"}, "leaves too little time"),
         ("shfsg", {"loop__shot_rate": "0.5 Hz"}, "must be at least 0.93"),
+        ("shfsg", {"zurich__lead_in": "25 us"}, "too little time for zurich.lead_in of 25"),
+        ("shfsg", {"zurich__options": ["mf"]}, "must be an option as LabOne lists it"),
+        ("shfqc", {"zurich__gate_marker": True, "zurich__readout": "qa"}, "has one marker"),
         ("hdawg", {"zurich__range": "1.5 V"}, "must be one of 0.2"),
         ("hdawg", {"zurich__range_dbm": 5}, "applies to the SHFQC and SHFSG only"),
         ("hdawg", {"zurich__trigger_input": 4}, "4 must be 0 to 3"),
@@ -54,6 +57,22 @@ def test_the_centre_frequency_stays_out_of_the_band(carrier):
     plan = make_plan(load_config({"loop": {"carrier": carrier}, "zurich": {}}))
     assert plan.center_hz % 200e6 == 0
     assert not plan.grid.low_hz <= plan.center_hz <= plan.grid.to_hz(plan.grid.top)
+
+
+@pytest.mark.parametrize("name", ["shfqc", "shfsg"])
+def test_the_shipped_sweep_index_is_small_and_a_large_one_is_warned_of(shipped, name):
+    assert make_plan(shipped(name)).grid.top < 2**18
+    assert make_plan(shipped(name)).warnings == []
+    plan = make_plan(shipped(name, loop__resolution=None))
+    assert plan.grid.step_hz == pytest.approx(1, rel=1e-5)
+    assert "Use 500 Hz" in plan.warnings[0]
+
+
+def test_the_lead_in_comes_out_of_the_rest(shipped):
+    plain, led = (make_plan(shipped(zurich__lead_in=time)) for time in ("0 s", "4 us"))
+    assert (plain.lead_in_samples, led.lead_in_samples) == (0, 8000)
+    assert plain.rest_samples - led.rest_samples == 8000
+    assert make_plan(shipped(zurich__gate_marker=True)).lead_in_samples == 96
 
 
 def test_a_wide_band_on_the_hdawg_gets_a_coarser_resolution(shipped):

@@ -8,8 +8,12 @@ from typing import Any
 import numpy as np
 
 from atm_drivers.zurich.config import ZurichSection
+from atm_drivers.zurich.settings import output_processing
 from atm_tracker.base.arrays import Complexes
 from atm_tracker.pulses.sampled import SampledPulse
+
+FROM_TABLE = "from_table/"
+"""Before a node's path in `values`: what a command table put in force, unseen in the node."""
 
 
 @dataclass(frozen=True)
@@ -37,9 +41,23 @@ class SignalPath:
         return np.asarray(self.i_gain * wave.real + self.q_gain * wave.imag, dtype=np.complex128)
 
 
+def marker_starts_readout(zurich: ZurichSection, values: dict[str, Any]) -> bool:
+    """By its rise, or by its fall where an SG channel's one marker is the gate marker."""
+    if zurich.hdawg:
+        return bool(values[f"triggers/out/{2 * zurich.channel}/source"] == 0)
+    return bool(values[f"sgchannels/{zurich.channel}/marker/source"] == zurich.gate_marker)
+
+
+def _processing_gain(zurich: ZurichSection, values: dict[str, Any]) -> float:
+    """Another program's filters or routes spoil a drive that was calibrated without them."""
+    on = any(values.get(path) for path in output_processing(zurich))
+    return 0.1 if on and not zurich.keep_output_processing else 1.0
+
+
 def _shf(zurich: ZurichSection, values: dict[str, Any]) -> SignalPath:
     def node(path: str) -> Any:
-        return values[f"sgchannels/{zurich.channel}/{path}"]
+        path = f"sgchannels/{zurich.channel}/{path}"
+        return values.get(FROM_TABLE + path, values.get(path))
 
     rf_center_hz = values[f"synthesizers/{node('synthesizer')}/centerfreq"]
     center_hz = rf_center_hz if node("output/rflfpath") else node("digitalmixer/centerfreq")
@@ -48,6 +66,8 @@ def _shf(zurich: ZurichSection, values: dict[str, Any]) -> SignalPath:
     ]
     level = node("awg/outputamplitude") * 10 ** ((node("output/range") - zurich.range_dbm) / 20)
     level *= (node("output/on") and modulated == [1, 0, 1]) / zurich.amplitude
+    muted = node("output/muting/enable") and node("marker/source") == 1
+    level *= 0 if muted else _processing_gain(zurich, values)
     (g00, g01), (g10, g11) = ([node(f"awg/outputs/{m}/gains/{k}") for k in (0, 1)] for m in (0, 1))
     # A plain mixer's lower sideband is the band upside down.
     sign = 1 if zurich.sideband == "upper" else -1
@@ -76,6 +96,7 @@ def _hdawg(zurich: ZurichSection, values: dict[str, Any]) -> SignalPath:
         for m in (0, 1)
     )
     gain = modulated * (cosine - 1j * sine_part) / 2 / zurich.amplitude
+    gain *= _processing_gain(zurich, values)
     # This modulator takes I − iQ as the envelope.
     clock_hz = values["system/clocks/sampleclock/freq"]
     return SignalPath(clock_hz, zurich.lo_hz or 0.0, 1, gain, -1j * gain)
