@@ -23,14 +23,16 @@ from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.units import hz
 
 
-class Channel:
-    """Making one raises `InputError` if the instrument is not the one that the config names."""
+class WrongInstrument(InputError):
+    """It is not the model that the config names, or lacks its channel."""
 
+
+class Channel:
     def __init__(self, nodes: Nodes, plan: Plan) -> None:
         self._nodes, self._plan, self._zurich = nodes, plan, plan.zurich
         self._processing: Settings | None = None  # as we found it
         if (found := nodes.device.device_type) != self._zurich.device:
-            raise InputError(
+            raise WrongInstrument(
                 f"zurich.device: it says {self._zurich.device}, but {nodes.serial} is {found}."
             )
         self.options: str = nodes.device.device_options
@@ -38,7 +40,7 @@ class Channel:
         if found == "SHFQC":
             self._count = next((n for n in (6, 4) if f"QC{n}CH" in self.options.split()), 2)
         if self._zurich.channel >= self._count:
-            raise InputError(
+            raise WrongInstrument(
                 f"zurich.channel: {self._zurich.channel} must be below {self._count}, the "
                 f"number of channels that the options of {nodes.serial} enable."
             )

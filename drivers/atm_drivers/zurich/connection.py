@@ -14,6 +14,10 @@ _VERSION = "/zi/about/version"
 _OLDEST = (25, 4)  # that zhinst-toolkit accepts
 
 
+class WrongVersion(BackendError):
+    """zhinst-core, LabOne and the firmware do not match."""
+
+
 class Connection:
     """`device` is an instrument that zhinst-toolkit or zhinst-qcodes has opened, or None.
 
@@ -39,7 +43,7 @@ class Connection:
         self._daq = session.daq_server
         if mismatch := version_mismatch(labone_version(session)):
             self.close()
-            raise BackendError(mismatch)
+            raise WrongVersion(mismatch)
         return session
 
     def close(self) -> None:

@@ -38,6 +38,10 @@ _STATUS_BITS = {
 }
 
 
+class WrongFrequency(BackendError):
+    """The oscillator is not where the program put it."""
+
+
 class Reading(NamedTuple):
     running: bool
     registers: list[int]
@@ -102,6 +106,12 @@ class Instrument:
         self._scalars = [path for path in self._uploaded if path not in (*vectors, *done)]
         self.program = program
 
+    def adjust(self, path: str, value: float) -> None:
+        """Change one of our settings, which then does not count as someone else's change."""
+        self.nodes.send({path: value})
+        self.channel.flush()
+        self._uploaded[path] = self.nodes.get(path)
+
     def changes(self) -> list[str]:
         """The nodes that are no longer as `upload` left them. It reads the whole program back."""
         return self._changed(self.nodes.read(self._uploaded))
@@ -150,11 +160,10 @@ class Instrument:
             return
         wanted_hz, found_hz = self._plan.oscillator_hz(carrier), self._last.get(self._oscillator)
         for _ in tries(_READ_BACK_PATIENCE_S):
-            # The node's precision is not published.
-            if found_hz is not None and abs(found_hz - wanted_hz) <= 1 + 1e-6 * abs(wanted_hz):
+            if found_hz is not None and is_near(found_hz, wanted_hz):
                 return
             found_hz = self.nodes.get(self._oscillator)
-        raise BackendError(
+        raise WrongFrequency(
             f"the sequencer set its oscillator to {hz(wanted_hz, 9)}, but {self._oscillator} shows "
             f"{hz(found_hz or 0.0, 9)}, so the recorded carriers would be wrong. If a spectrum "
             "analyser shows that the drive does move, set zurich.read_back_frequency = false"
@@ -204,3 +213,8 @@ class Instrument:
         header = CommandTable(awg.commandtable.load_validation_schema()).header.as_dict()
         awg.commandtable.upload_to_device(program.table | {"header": header}, check_upload=False)
         self.channel.flush()
+
+
+def is_near(found_hz: float, wanted_hz: float) -> bool:
+    """For an oscillator's node, whose precision is not published."""
+    return abs(found_hz - wanted_hz) <= 1 + 1e-6 * abs(wanted_hz)

@@ -26,6 +26,14 @@ def output_switches(zurich: ZurichSection) -> list[str]:
     return [f"sgchannels/{zurich.channel}/output/on"]
 
 
+def outcome_socket(zurich: ZurichSection) -> str:
+    """The trigger input that we set: the outcome's, or the one that starts a QA readout."""
+    if zurich.readout == "qa":
+        return f"{QA}/triggers/0"
+    index = zurich.outcome_input
+    return f"triggers/in/{index}" if zurich.hdawg else f"sgchannels/{index}/trigger"
+
+
 def oscillator_index(zurich: ZurichSection, options: str) -> int:
     """The one that our channel uses. An HDAWG counts across its cores, in SeqC as in the nodes."""
     return zurich.channel * (4 if "MF" in options.split() else 1) if zurich.hdawg else 0
@@ -124,7 +132,6 @@ def _hdawg(zurich: ZurichSection, options: str) -> Settings:
 def _readout(zurich: ZurichSection) -> Settings:
     settings: Settings
     if zurich.readout == "qa":
-        socket = f"{QA}/triggers/0"
         settings = {
             f"{QA}/mode": 1,
             f"{QA}/generator/single": 1,
@@ -134,7 +141,7 @@ def _readout(zurich: ZurichSection) -> Settings:
         }
     else:
         index, trigger = zurich.outcome_input, f"{awg_path(zurich)}/auxtriggers/1"
-        socket = f"triggers/in/{index}" if zurich.hdawg else f"sgchannels/{index}/trigger"
         settings = {f"{trigger}/channel": index, f"{trigger}/slope": 0}
+    socket = outcome_socket(zurich)
     settings[f"{socket}/imp50"] = int(zurich.trigger_50_ohm)
     return settings | {f"{socket}/level": zurich.trigger_level_v}

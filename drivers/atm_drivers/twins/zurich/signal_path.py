@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from atm_drivers.zurich.config import ZurichSection
-from atm_drivers.zurich.settings import output_processing
+from atm_drivers.zurich.settings import outcome_socket, output_processing
 from atm_tracker.base.arrays import Complexes
 from atm_tracker.pulses.sampled import SampledPulse
 
@@ -46,6 +46,12 @@ def marker_starts_readout(zurich: ZurichSection, values: dict[str, Any]) -> bool
     if zurich.hdawg:
         return bool(values[f"triggers/out/{2 * zurich.channel}/source"] == 0)
     return bool(values[f"sgchannels/{zurich.channel}/marker/source"] == zurich.gate_marker)
+
+
+def seen_by_input(zurich: ZurichSection, values: dict[str, Any], outcome: int) -> int:
+    """A TTL outcome's two voltages lie either side of any trigger level within 4.5 V of zero."""
+    level_v = values[f"{outcome_socket(zurich)}/level"]
+    return outcome if zurich.readout == "qa" or abs(level_v) <= 4.5 else int(level_v < 0)
 
 
 def _processing_gain(zurich: ZurichSection, values: dict[str, Any]) -> float:
