@@ -15,8 +15,8 @@ from atm_tracker.backends.seam import Backend, Block, Options
 from atm_tracker.base.arrays import Ints
 from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
-from atm_tracker.control.base import CARRIER, KERNEL, PROBE, SIGMA, Controller, State
-from atm_tracker.lock.balance import watch_shot
+from atm_tracker.control.base import HEAD, KERNEL, Controller, State
+from atm_tracker.control.checks import is_check
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import look_up
 
@@ -45,6 +45,10 @@ class _Simulator(Backend):
 
     def pause(self) -> None:
         self.clock.pause()
+
+    def next_shot_s(self) -> float:
+        self.clock.start()
+        return self.clock.now_s
 
     def _sent(self, controller: Controller) -> list[Probe]:
         return [probe.mirror() if self._swap else probe for probe in controller.probes]
@@ -89,6 +93,7 @@ class CompiledSimulator(_Simulator):
     """The fast mode: tabulated responses, and the controller's kernel in a compiled loop."""
 
     block_shots = CHUNK
+    can_take_back = True
 
     def load(self, controller: Controller) -> None:
         _ = controller.kernel, _shot_loop()  # compile now, and not between two paced blocks
@@ -100,77 +105,82 @@ class CompiledSimulator(_Simulator):
     def run(
         self, controller: Controller, state: State, shots: int, watch: Ints | None = None
     ) -> tuple[Block, State]:
-        qubit, clock, state = self.qubit, self.clock, state.copy()
+        qubit, clock = self.qubit, self.clock
         clock.start()
         qubit.check_time(clock.now_s)
+        self._last_run = controller, state, clock.periods, qubit.shots
         shots = int(min(shots, qubit.end_s / clock.period_s - clock.periods + 1))
-        larmor_hz = qubit.larmor.take(clock.periods, shots)
-        carrier, bits = np.empty(shots, np.int32), np.empty((2, shots), np.uint8)
+        larmor_hz, state = qubit.larmor.take(clock.periods, shots), state.copy()
+        (played, estimate), bits = np.empty((2, shots), np.int32), np.empty((3, shots), np.uint8)
+        outcome, probe, check = bits
         sigma_hz = np.empty(shots if controller.reports_sigma else 0)
-        done = _shot_loop()(
+        _shot_loop()(
             controller.kernel,
-            state.words,
+            state.head,
+            state.own.view(np.uint8),
             state.floats,
-            np.zeros(0, np.int64) if watch is None else watch,
             (self._tables, self._bounds, self._axes),
             (self.grid.low_hz, self.grid.step_hz, qubit.reads_one(0), qubit.reads_one(1)),
             self._invert,
             larmor_hz,
             qubit.chance.take(qubit.shots, shots),
-            (carrier, bits[0], bits[1], sigma_hz),
+            (played, estimate, outcome, probe, check, sigma_hz),
         )
-        time_s = np.arange(clock.periods, clock.periods + done, dtype=np.float64) * clock.period_s
-        qubit.shots, clock.periods = qubit.shots + done, clock.periods + done
+        time_s = np.arange(clock.periods, clock.periods + shots, dtype=np.float64) * clock.period_s
+        qubit.shots, clock.periods = qubit.shots + shots, clock.periods + shots
         clock.wait()
-        sigma = sigma_hz[:done] if controller.reports_sigma else None
-        outcome, probe = bits[:, :done]
-        return Block(carrier[:done], outcome, probe, time_s, larmor_hz[:done], sigma), state
+        sigma = sigma_hz if controller.reports_sigma else None
+        beside = estimate, check.view(bool)
+        return Block(played, outcome, probe, time_s, larmor_hz, sigma, (), *beside), state
+
+    def take_back(self, keep: int) -> tuple[Block, State]:
+        controller, state, self.clock.periods, self.qubit.shots = self._last_run
+        return self.run(controller, state, keep)
 
 
 def _shots(
     step: Any,
-    words: Any,
+    heads: Any,
+    own: Any,
     floats: Any,
-    watch: Any,
     responses: Any,
     levels: Any,
     invert: Any,
     larmor_hz: Any,
     chance: Any,
     out: Any,
-) -> int:
+) -> None:
     tables, bounds, axes = responses
     low_hz, step_hz, dark, bright = levels
-    carriers, outcomes, probes, sigma_hz = out
+    carriers, estimates, outcomes, probes, checks, sigma_hz = out
+    head = heads[0]
     for shot in range(len(chance)):
-        carrier, probe = words[CARRIER], words[PROBE]
+        carrier, probe = head.played, head.probe
         detuning_hz = larmor_hz[shot] - (low_hz + carrier * step_hz)
         position = (detuning_hz - axes[probe, 0]) * (1 / axes[probe, 1])
         flip = look_up(tables, position, bounds[probe], bounds[probe + 1])
         outcome = int(chance[shot] < dark + flip * (bright - dark)) ^ invert
         carriers[shot], outcomes[shot], probes[shot] = carrier, outcome, probe
+        estimates[shot], checks[shot] = head.carrier, is_check(head.schedule)
         if len(sigma_hz):
-            sigma_hz[shot] = words[SIGMA]
-        step(outcome, words.ctypes, floats.ctypes)
-        if len(watch) and watch_shot(watch, carrier, probe, outcome):
-            return shot + 1
-    return len(chance)
+            sigma_hz[shot] = head.sigma_hz
+        step(outcome, heads.ctypes, own.ctypes, floats.ctypes)
 
 
 @cache
 def _shot_loop() -> Any:
     """The controller comes in as a function pointer, so one cached loop serves them all."""
     ints, floats, bytes_ = types.int64[::1], types.float64[::1], types.uint8[::1]
-    signature = types.int64(
+    signature = types.void(
         types.FunctionType(KERNEL),
-        ints,
+        numba.from_dtype(HEAD)[::1],
+        bytes_,
         floats,
-        ints,
         types.Tuple((floats, ints, types.float64[:, ::1])),
         types.UniTuple(types.float64, 4),
         types.int64,
         floats,
         floats,
-        types.Tuple((types.int32[::1], bytes_, bytes_, floats)),
+        types.Tuple((types.int32[::1], types.int32[::1], bytes_, bytes_, bytes_, floats)),
     )
     return numba.njit(signature, cache=True, nogil=True, error_model="numpy")(_shots)

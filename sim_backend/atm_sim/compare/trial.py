@@ -75,7 +75,7 @@ class Trial:
         return CompiledSimulator(self._quiet, Options(), qubit)
 
     def _played(self, blocks: list[Block]) -> Played:
-        error_hz = self.grid.to_hz(np.concatenate([block.carrier for block in blocks]))
+        error_hz = self.grid.to_hz(np.concatenate([block.estimates() for block in blocks]))
         error_hz -= self.larmor_hz
         if all(block.sigma_hz is None for block in blocks):
             return Played(error_hz[SETTLING_SHOTS:], None)

@@ -9,7 +9,7 @@ from atm_tracker.backends.seam import Backend, Block
 from atm_tracker.base.arrays import Ints
 from atm_tracker.base.errors import BackendError
 from atm_tracker.base.grid import Grid
-from atm_tracker.control.base import SIGMA, Controller, State
+from atm_tracker.control.base import Controller, State
 
 _BLOCK_S = 0.1  # a block ends after this long, so that commands and the record stay prompt
 _MAX_DISCARDS = 10
@@ -48,6 +48,9 @@ class OneShotBackend(Backend):
         """The time stamp of a shot that is played now."""
         return time.perf_counter() - self._opened_s
 
+    def next_shot_s(self) -> float | None:
+        return self.now_s()
+
     def true_larmor_hz(self) -> float | None:
         """The Larmor frequency in the last shot, where a simulated qubit stands behind this."""
         return None
@@ -59,31 +62,34 @@ class OneShotBackend(Backend):
             failure, self._failure = self._failure, None
             raise failure
         state = state.copy()
-        steps = controller.steps(state)
+        steps = controller.shots(state)
         step, set_carrier, read = steps.send, self.set_carrier, self.read
         low_hz, step_hz, reports = self.grid.low_hz, self.grid.step_hz, controller.reports_sigma
-        rows: list[tuple[int, int, int, float, float | None, int]] = []
+        sigma_hz, clock = state.head["sigma_hz"], state.head["time_s"]
+        rows: list[tuple[tuple[int, ...], int, float, float | None, float]] = []
         notes: list[str] = []
-        carrier, probe = next(steps)
+        shot = next(steps)
         ready, deadline_s = False, self.now_s() + _BLOCK_S
         try:
-            while len(rows) < shots and not (rows and rows[-1][3] > deadline_s):
+            while len(rows) < shots and not (rows and rows[-1][2] > deadline_s):
                 try:
                     if not ready:
-                        set_carrier(low_hz + carrier * step_hz)
-                    played, sigma = (carrier, probe), state.words.item(SIGMA) if reports else 0
+                        set_carrier(low_hz + shot[0] * step_hz)
+                    played, sigma = shot, sigma_hz.item() if reports else 0.0
                     more, time_s = len(rows) + 1 < shots, self.now_s()
-                    self.play(probe)
+                    if controller.reads_time:
+                        clock[0] = time_s
+                    self.play(shot[1])
                     outcome = read()
                     if outcome != 0 and outcome != 1:
                         raise BackendError(f"The readout gave {outcome!r}. It must give 0 or 1.")
                     # The next carrier goes out first, and the bookkeeping waits.
-                    carrier, probe = step(outcome)
+                    shot = step(outcome)
                     try:
                         if ready := more:
-                            set_carrier(low_hz + carrier * step_hz)
+                            set_carrier(low_hz + shot[0] * step_hz)
                     finally:
-                        rows.append((*played, outcome, time_s, self.true_larmor_hz(), sigma))
+                        rows.append((played, outcome, time_s, self.true_larmor_hz(), sigma))
                         self._discards = 0
                 except ShotDiscarded as reason:
                     ready = False
@@ -94,15 +100,18 @@ class OneShotBackend(Backend):
             self._failure = error  # The shots so far are good. The next call fails.
         finally:
             steps.close()
-        carriers, probes, outcomes, times, truth, sigmas = zip(*rows, strict=True)
+        aimed, outcomes, times, truth, sigmas = zip(*rows, strict=True)
+        carriers, probes, estimates, checks = np.array(aimed, dtype=np.int32).T.copy()
         return Block(
-            np.array(carriers, dtype=np.int32),
+            carriers,
             np.array(outcomes, dtype=np.uint8),
-            np.array(probes, dtype=np.uint8),
+            probes.astype(np.uint8),
             np.array(times),
             None if truth[0] is None else np.array(truth, dtype=np.float64),
             np.array(sigmas, dtype=np.float64) if reports else None,
             tuple(notes),
+            estimates,
+            checks.astype(bool),
         ), state
 
     def _discard(self, reason: ShotDiscarded) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from atm_tracker.base.arrays import Bytes, Floats, Ints
+from atm_tracker.base.arrays import Bools, Bytes, Floats, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.grid import Grid as Grid
 from atm_tracker.base.plugins import plugins
@@ -35,9 +35,22 @@ class Block:
     """The controller's uncertainty, if it `reports_sigma`."""
     notes: tuple[str, ...] = ()
     """Mishaps that the back end got over. Each is recorded as a warning."""
+    estimate: NDArray[np.int32] | None = None
+    """The controller's carrier, beside which a shot may be played. If a back end leaves this and
+    `check` out, the loop finds them by replaying the outcomes."""
+    check: Bools | None = None
+    """Which shots were check shots."""
 
     def __len__(self) -> int:
         return len(self.outcome)
+
+    def estimates(self) -> NDArray[np.int32]:
+        """`estimate`, or the played carriers where there is none."""
+        return self.carrier if self.estimate is None else self.estimate
+
+    def checks(self) -> Bools:
+        """`check`, or no checks where there is none."""
+        return np.zeros(len(self), dtype=bool) if self.check is None else self.check
 
 
 @dataclass(frozen=True)
@@ -63,6 +76,13 @@ class Backend(ABC):
     """Whether the shots of a block are exactly one shot period apart."""
     any_probe: bool = False
     """Whether it can play probes besides the pulse and its mirror."""
+    steerable: bool = True
+    """False where a user's own program plays the shots, from the controller's first state on.
+    The loop then only follows: it judges and records, but cannot search."""
+    ended: bool = False
+    """Set once a program that is followed has ended, and all its shots were returned."""
+    can_take_back: bool = False
+    """Whether it has `take_back`."""
 
     @abstractmethod
     def load(self, controller: "Controller") -> None:
@@ -75,9 +95,28 @@ class Backend(ABC):
         """Run up to `shots` shots. Return them and the new state, and leave `state` as it is.
 
         `controller` is the loaded one, or one with the rule `still` and the same first two probes.
-        `watch` is a copy of the lock test's state. A back end may feed it to `lock.watch_shot`,
-        and end the block once that gives up.
+        `watch` is always None, and is passed for the back ends that expect it.
+
+        A device may play on after the call, up to `shots` in all. It then returns the shots that
+        have arrived, which may be none. The next call is either `drain`, or `run` with the very
+        state that was returned.
         """
+
+    def drain(self) -> tuple[Block, "State"] | None:
+        """Stop a device that plays on. Return the shots since the last `run`, if there are any."""
+        return None
+
+    def next_shot_s(self) -> float | None:
+        """When a `run` from a new state would play its first shot. None while a device plays on,
+        or if that is not known."""
+        return None
+
+    def take_back(self, keep: int) -> tuple[Block, "State"]:
+        """Undo the last `run` after its first `keep` shots, as only a simulator can.
+
+        It may then run long blocks, and still have a search start at the very shot of a loss.
+        """
+        raise NotImplementedError
 
     def pause(self) -> None:  # noqa: B027
         """Leave the instruments to others until the next `run`."""

@@ -12,6 +12,10 @@ class BackendError(RuntimeError):
     """An instrument, or the simulator in its place, failed."""
 
 
+class FinalError(BackendError):
+    """A fault that must not be retried unasked, such as a job that a colleague cancelled."""
+
+
 class ServiceError(RuntimeError):
     """A service could not do what a client asked."""
 

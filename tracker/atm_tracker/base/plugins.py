@@ -6,6 +6,8 @@ from typing import Literal
 
 
 @cache
-def plugins(group: Literal["backends", "twins", "sections", "commands"]) -> dict[str, EntryPoint]:
+def plugins(
+    group: Literal["backends", "twins", "sections", "commands", "selftests", "compilers"],
+) -> dict[str, EntryPoint]:
     """The entry points of `atm_tracker.<group>` by name. None of them is imported yet."""
     return {point.name: point for point in entry_points(group=f"atm_tracker.{group}")}

@@ -21,7 +21,20 @@ class Event(msgspec.Struct, frozen=True):
     data: dict[str, Any] = {}
 
 
-class Status(msgspec.Struct, frozen=True):
+class Health(msgspec.Struct, frozen=True, kw_only=True):
+    """The readout and the edge, as the check shots see them."""
+
+    contrast: float | None = None
+    """1 − false_up − false_down. Like the next three, None until the check shots can tell."""
+    false_up: float | None = None
+    """The share of ones in the far check shots that should leave the spin down."""
+    false_down: float | None = None
+    """The share of zeros in those that should flip it, whether pulse or readout failed."""
+    edge_width_hz: float | None = None
+    """S as the near check shots see it: widened by dephasing, drive and the tracking error."""
+
+
+class Status(Health, frozen=True):
     """The tracker at the end of a block."""
 
     state: LockState

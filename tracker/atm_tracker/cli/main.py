@@ -19,6 +19,7 @@ _COMMANDS = (
     ("ctl", "ctl", "Send a command to a running service."),
     ("monitor", "monitor", "Watch a running service in a browser."),
     ("keys", "keys", "Make the CURVE keys for commands from another computer."),
+    ("selftest", "selftest", "Try the instruments step by step, with no qubit."),
     ("calibrate", "calibrate", "Measure the resonance, the readout and the sideband's sign."),
     ("threshold", None, "Find a sensor's readout threshold and error rates."),
     ("waveform", "pulse", "Write the pulse as IQ samples."),

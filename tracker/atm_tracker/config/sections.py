@@ -35,6 +35,8 @@ def _printable(name: str) -> str:
 
 class QubitSection(Section):
     name: Annotated[str, AfterValidator(_printable)] = "qubit"
+    one_of_several: Flag = False
+    """Set for each entry of `[[qubits]]`. A simulated qubit then draws its noise by its name."""
 
 
 class LoopSection(Section):
@@ -62,7 +64,15 @@ class LoopSection(Section):
             )
 
 
+def _sparse(every: int) -> int:
+    if every and not 4 <= every <= 10_000:
+        raise ValueError(f"{every} must be from 4 to 10,000, or 0 for no check shots.")
+    return every
+
+
 class LockSection(Section):
+    check_every: Annotated[Count, AfterValidator(_sparse)] = 0
+    check_offset_hz: Frequency | None = None
     window_hz: Frequency = 10e6
     evidence: Annotated[Number, Field(ge=0.5, le=100)] = 1.0
     verify_every_s: Duration | None = None

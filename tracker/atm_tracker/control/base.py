@@ -2,48 +2,113 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator
+from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
+from numpy.typing import NDArray
 
-from atm_tracker.base.arrays import Floats, Ints
+from atm_tracker.base.arrays import Bools, Bytes, Floats, Ints
 from atm_tracker.base.grid import Grid
+from atm_tracker.base.jit import inlined
+from atm_tracker.control import checks
+from atm_tracker.control.checks import Checks
 from atm_tracker.pulses.probe import Probe
 
-# The first words of every state: the next shot's carrier and probe, and the uncertainty in Hz.
-CARRIER, PROBE, SIGMA = 0, 1, 2
-KERNEL = types.void(types.int64, types.CPointer(types.int64), types.CPointer(types.float64))
+HEAD = np.dtype(
+    [
+        # The next shot. Carriers are places on the grid.
+        ("carrier", "i8"),  # the estimate
+        ("played", "i8"),
+        ("probe", "i8"),
+        ("schedule", "i8"),  # see control.checks
+        ("sigma_hz", "f8"),  # the estimate's uncertainty, if the controller reports one
+        ("time_s", "f8"),  # when it is expected; NaN before the first
+        # Constants.
+        ("period_s", "f8"),
+        ("top", "i8"),
+        ("mask", "i8"),
+        ("every", "i8"),
+        ("near", "i8"),
+        ("far", "i8"),
+    ]
+)
+"""What every controller's state begins with."""
+KERNEL = types.void(types.int64, types.voidptr, types.voidptr, types.CPointer(types.float64))
+MASKS = {"single": 0, "mirrored": 1, "paired": 2}
+"""An ordinary shot plays the mirror if its number has one of these bits."""
 Steps = Generator[tuple[int, int], int, None]
+Shots = Generator[tuple[int, int, int, int], int, None]
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """All that a controller remembers. Its kernel updates both arrays in place."""
+    """All that a controller remembers. Its kernel updates the arrays in place."""
 
-    words: Ints
+    head: NDArray[np.void]
+    """One row of `HEAD`."""
+    own: NDArray[Any]
+    """A real-time rule's registers and settings, or one row of a controller's own fields."""
     floats: Floats = field(default_factory=lambda: np.zeros(0))
 
     @property
     def carrier(self) -> int:
-        return int(self.words[CARRIER])
+        return int(self.head["carrier"][0])
+
+    @property
+    def schedule(self) -> int:
+        return int(self.head["schedule"][0])
 
     def copy(self) -> "State":
-        return State(self.words.copy(), self.floats.copy())
+        return State(self.head.copy(), self.own.copy(), self.floats.copy())
+
+
+class Trace(NamedTuple):
+    """What a controller did in each of some shots, and its state after the last."""
+
+    played: Ints
+    probe: Bytes
+    estimate: Ints
+    check: Bools
+    state: State
+
+
+@inlined
+def aim(head: Any, scout: int) -> None:
+    """Choose the next shot: the check that is due, or else one `scout` above the carrier."""
+    offset = scout
+    if checks.is_check(head.schedule):
+        offset = checks.check_offset(head.schedule, head.near, head.far)
+    head.played = min(max(head.carrier + offset, 0), head.top)
+    head.probe = checks.next_probe(head.schedule, head.mask)
 
 
 class Controller(ABC):
-    """Turns one outcome into the next carrier and probe.
+    """Turns one outcome into the next estimate, and says where to play which probe.
 
     `probes[0]` is the configured pulse and `probes[1]` its mirror. The lock test reads only those
-    two, and expects both equally often if `mirrored`, else only the first.
+    two, and expects both equally often in the ordinary shots if `mirrored`, else only the first.
     """
 
     grid: Grid
     probes: tuple[Probe, ...]
-    mirrored: bool = True
+    mask: int = 1
+    checks: Checks = Checks()
+    period_s: float = 0.0
     reports_sigma: bool = False
+    reads_time: bool = False
+    """Whether a back end with uneven shots has to put each one's time into the state."""
+
+    @property
+    def mirrored(self) -> bool:
+        return bool(self.mask)
+
+    @property
+    def plays_beside(self) -> bool:
+        """Whether any shot may be played elsewhere than on the estimate."""
+        return bool(self.checks.every)
 
     @abstractmethod
     def start(self, carrier: int) -> State:
@@ -52,17 +117,63 @@ class Controller(ABC):
     @property
     @abstractmethod
     def kernel(self) -> Any:
-        """One step as a `numba.cfunc` of signature `KERNEL`: (outcome, words, floats)."""
+        """One step as a `numba.cfunc` of signature `KERNEL`: (outcome, head, own, floats)."""
 
-    def steps(self, state: State) -> Steps:
-        """Step on the host: yields (carrier, probe) and is sent the outcome.
+    def head(self, carrier: int) -> NDArray[np.void]:
+        """The head of the first state: an ordinary shot of the pulse, on the carrier."""
+        plan = self.checks
+        shot = (carrier, carrier, 0, plan.first_schedule, 0.0, np.nan)
+        constants = (self.period_s, self.grid.top, self.mask, plan.every, plan.near, plan.far)
+        return np.array([shot + constants], HEAD)
+
+    def restart(self, state: State, carrier: int) -> State:
+        """The first state after a search. It may keep what `state` had learned of the noise."""
+        return self.start(carrier)
+
+    def catch_up(self, state: State, time_s: float) -> State:
+        """The state for a next shot at `time_s`, which may be after a pause.
+
+        It is `state` itself unless the controller predicts what the qubit did meanwhile.
+        """
+        return state
+
+    def hurry(self, state: State, doubt: int) -> State:
+        """`state`, with dense checks after its next shot until `doubt` has drained."""
+        if not self.checks.every:
+            return state
+        state, schedule = state.copy(), state.schedule
+        due = checks.WAIT * checks.is_check(schedule)  # That shot is aimed already.
+        state.head["schedule"] = checks.hurried(schedule, doubt) - due
+        return state
+
+    def shots(self, state: State) -> Shots:
+        """Step on the host: yields (played, probe, estimate, check) and is sent the outcome.
 
         `state` is up to date once the generator is closed.
         """
-        step, words = self.kernel.ctypes, state.words
-        pointers = (
-            words.ctypes.data_as(step.argtypes[1]),
-            state.floats.ctypes.data_as(step.argtypes[2]),
-        )
+        step, head = self.kernel.ctypes, state.head.view(np.int64)[:4]
+        floats = state.floats.ctypes.data_as(step.argtypes[3])
+        pointers = state.head.ctypes.data, state.own.ctypes.data, floats
         while True:
-            step((yield words.item(CARRIER), words.item(PROBE)), *pointers)
+            carrier, played, probe, schedule = head.tolist()
+            step((yield played, probe, carrier, checks.is_check(schedule)), *pointers)
+
+    def steps(self, state: State) -> Steps:
+        """`shots` for a back end that only plays: yields (played, probe)."""
+        with closing(self.shots(state)) as shots:
+            shot = next(shots)
+            while True:
+                shot = shots.send((yield shot[0], shot[1]))
+
+    def trace(self, state: State, outcome: Bytes) -> Trace:
+        """Each shot that gave `outcome`, from `state` on."""
+        state = state.copy()
+        with closing(self.shots(state)) as shots:
+            rows = np.array([next(shots), *map(shots.send, outcome.tolist())])[:-1]
+        played, probe, estimate, check = rows.T
+        return Trace(played, probe.astype(np.uint8), estimate, check.astype(bool), state)
+
+    def replay(self, state: State, outcome: Bytes) -> tuple[Ints, Bytes, State]:
+        """Where each shot that gave `outcome` was played, its probe, and the state after."""
+        trace = self.trace(state, outcome)
+        return trace.played, trace.probe, trace.state

@@ -10,8 +10,8 @@ from atm_tracker.base.arrays import Complexes, Floats
 from atm_tracker.base.grid import Grid
 from atm_tracker.config.controller import ControllerSection
 from atm_tracker.control import bayes_step as layout
-from atm_tracker.control.base import CARRIER, SIGMA, Controller, State
-from atm_tracker.control.real_time import MASKS
+from atm_tracker.control.base import MASKS, Controller, State
+from atm_tracker.control.checks import Checks
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.ramsey import RamseyPulse
@@ -38,7 +38,15 @@ class BayesController(Controller):
     reports_sigma = True
 
     def __init__(
-        self, section: ControllerSection, grid: Grid, pulse: Probe, order: str, *, ramsey: bool
+        self,
+        section: ControllerSection,
+        grid: Grid,
+        pulse: Probe,
+        order: str,
+        *,
+        ramsey: bool,
+        checks: Checks,
+        period_s: float,
     ) -> None:
         edge = measure_edge(pulse, t2_s=section.t2_s)
         cell_hz = edge.sensitivity_hz / layout.CELLS_PER_S
@@ -46,13 +54,13 @@ class BayesController(Controller):
         plateau = 0.85 * abs(edge.far_edge_hz - edge.lock_offset_hz) / cell_hz
         half = min(max(round(plateau), 3 * layout.CELLS_PER_S), _MAX_HALF)
         flanks = _ramsey_ladder(pulse, edge.sensitivity_hz) if ramsey else []
-        self.grid, self.mirrored, self.probes = grid, order != "single", (pulse, pulse.mirror())
+        self.grid, self.mask, self.probes = grid, MASKS[order], (pulse, pulse.mirror())
+        self.checks, self.period_s = checks, period_s
         for flank in flanks:
             crest = CrestPulse(wait_s=flank.wait_s, rabi_hz=flank.rabi_hz)
             self.probes += (flank, flank.mirror(), crest)
 
         words, floats = np.zeros(layout.WORDS, np.int64), np.zeros(layout.size(half, len(flanks)))
-        words[[layout.TOP, layout.MASK]] = grid.top, MASKS[order]
         words[[layout.HALF, layout.WAITS]] = half, len(flanks)
         floats[[layout.CELL_HZ, layout.STEP]] = cell_hz, grid.step_hz / cell_hz
         _assume(floats, section)
@@ -67,12 +75,12 @@ class BayesController(Controller):
         # A search leaves the carrier within about S of the qubit.
         near = np.exp(-0.5 * (places / layout.CELLS_PER_S) ** 2)
         prior[0] = 0.99 * near / near.sum() + 0.01 * landing
-        words[SIGMA] = math.ceil(cell_hz * math.sqrt(prior[0] @ places**2))
-        self._first = State(words, floats)
+        self._first = State(self.head(0), words, floats)
+        self._first.head["sigma_hz"] = math.ceil(cell_hz * math.sqrt(prior[0] @ places**2))
 
     def start(self, carrier: int) -> State:
         state = self._first.copy()
-        state.words[CARRIER] = carrier
+        state.head["carrier"] = state.head["played"] = carrier
         return state
 
     @property

@@ -8,15 +8,17 @@ from functools import cache
 from typing import Any
 
 import numba
+import numpy as np
 
 from atm_tracker.base.arrays import Floats, Ints
 from atm_tracker.base.jit import kernel
-from atm_tracker.control.base import CARRIER, KERNEL, PROBE, SIGMA
+from atm_tracker.control.base import HEAD, KERNEL, aim
 from atm_tracker.control.belief import moments, spread, weigh
+from atm_tracker.control.checks import after_check, after_shot, is_check, is_wrong
 
 CELLS_PER_S = 24
-# The places in `words` after the shared ones, and in `floats` before the arrays.
-TOP, MASK, HALF, WAITS, SHOTS, ATM_SHOTS, RAMSEY_SHOTS, CHECKS, WORDS = range(3, 12)
+# The places in `words`, and in `floats` before the arrays.
+HALF, WAITS, SHOTS, RAMSEY_SHOTS, CHECKS, WORDS = range(6)
 CELL_HZ, STEP, DIFFUSION, JUMPS, EXPOSURE, DEPHASING, DEPHASING_VARIANCE, ONES = range(8)
 # The chance of reading 1 without a flip and with one, then their variances and covariance.
 DARK, BRIGHT, DARK_VARIANCE, BRIGHT_VARIANCE, COVARIANCE, NUMBERS = range(8, 14)
@@ -131,18 +133,24 @@ def _choose_ramsey(words: Ints, floats: Floats, waits: Floats, p: Floats, places
 
 
 @kernel
-def _advance(outcome: int, words: Ints, floats: Floats) -> None:
+def _advance(outcome: int, head: Any, words: Ints, floats: Floats) -> None:
+    head.time_s += head.period_s
+    if is_check(head.schedule):
+        wrong = is_wrong(head.schedule, int(outcome == head.probe))
+        head.schedule = after_check(head.schedule, wrong, head.every)
+        aim(head, 0)
+        return
     waits, places, landing, flips, prior, posterior = parts(words, floats)
-    probe, half, cells = words[PROBE], words[HALF], len(places)
+    probe, half, cells = head.probe, words[HALF], len(places)
     # The middle cell is the first at or above the carrier.
-    middle = math.ceil(words[CARRIER] * floats[STEP])
+    middle = math.ceil(head.carrier * floats[STEP])
     wait = waits[(probe - 2) // 3] if probe > 1 else 0.0
     contrast = floats[BRIGHT] - floats[DARK]
     slope = contrast * math.exp(-floats[DEPHASING] * wait)
     base = floats[DARK] + (contrast - slope) / 2
     if not outcome:
         base, slope = 1 - base, -slope
-    fraction = middle - words[CARRIER] * floats[STEP]
+    fraction = middle - head.carrier * floats[STEP]
     sums = weigh(prior, posterior, flips[probe], fraction, base, slope)
 
     ones = sums[0] if outcome else 1 - sums[0]
@@ -154,22 +162,26 @@ def _advance(outcome: int, words: Ints, floats: Floats) -> None:
     _learn_noise(floats, sums, half)
 
     _, mean, variance = moments(posterior[0, cells : 2 * cells], places)
-    words[CARRIER] = min(max(round((middle + mean) / floats[STEP]), 0), words[TOP])
-    shift = min(max(math.ceil(words[CARRIER] * floats[STEP]) - middle, -half), half)
+    head.carrier = min(max(round((middle + mean) / floats[STEP]), 0), head.top)
+    shift = min(max(math.ceil(head.carrier * floats[STEP]) - middle, -half), half)
     spread(posterior, prior, sums, shift, floats[DIFFUSION], _jump_rate(floats), landing)
-    off = middle + mean - words[CARRIER] * floats[STEP]
-    words[SIGMA] = math.ceil(floats[CELL_HZ] * math.sqrt(variance + floats[DIFFUSION] + off**2))
+    off = middle + mean - head.carrier * floats[STEP]
+    head.sigma_hz = math.ceil(floats[CELL_HZ] * math.sqrt(variance + floats[DIFFUSION] + off**2))
 
     words[SHOTS] += 1
-    words[PROBE] = _choose_ramsey(words, floats, waits, prior[0], places) if len(waits) else 0
-    if not words[PROBE]:
-        words[ATM_SHOTS] += 1
-        words[PROBE] = 1 if words[ATM_SHOTS] & words[MASK] else 0
+    schedule = after_shot(head.schedule, head.every)
+    if probe > 1:  # Only ATM shots take turns between the pulse and its mirror.
+        schedule += (head.schedule & 3) - (schedule & 3)
+    head.schedule = schedule
+    aim(head, 0)
+    if len(waits) and not is_check(schedule):
+        head.probe = _choose_ramsey(words, floats, waits, prior[0], places) or head.probe
 
 
-def _step(outcome: int, words: Any, floats: Any) -> None:
+def _step(outcome: int, head: Any, own: Any, floats: Any) -> None:
+    words = numba.carray(own, WORDS, np.int64)
     length = size(words[HALF], words[WAITS])
-    _advance(outcome, numba.carray(words, WORDS), numba.carray(floats, length))
+    _advance(outcome, numba.carray(head, 1, HEAD)[0], words, numba.carray(floats, length))
 
 
 @cache

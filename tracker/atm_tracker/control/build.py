@@ -12,6 +12,7 @@ from atm_tracker.config.controller import ControllerSection
 from atm_tracker.control import rules
 from atm_tracker.control.base import Controller
 from atm_tracker.control.bayes import BayesController
+from atm_tracker.control.checks import Checks
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import Rule
 from atm_tracker.pulses.edge import Edge, measure_edge
@@ -25,22 +26,49 @@ def build_controller(
     `any_probe` says whether the back end can play probes besides the pulse and its mirror.
     """
     section, pulse, order = config.controller, config.pulse.probe(), config.loop.probes
+    edge, period_s = measure_edge(pulse), 1 / config.loop.shot_rate_hz
     if rule is not None:
-        return RealTimeController(rule, grid, pulse, order)
-    edge = measure_edge(pulse)
+        checks = _checks(config, edge, grid, 0.0)
+        return RealTimeController(rule, grid, pulse, order, checks=checks, period_s=period_s)
     # A step near S makes the carrier hop across the edge on every shot. Alternating probes would
     # keep in step with it and read all ones or all zeros, like a stuck readout. Pairs do not.
     least_step_hz = section.gain_hz if section.kind == "fixed" else grid.step_hz
     if least_step_hz > 0.3 * edge.sensitivity_hz and order == "mirrored":
         order = "paired"
+    checks = _checks(config, edge, grid, least_step_hz)
     if section.kind == "bayes":
-        return BayesController(section, grid, pulse, order, ramsey=section.ramsey and any_probe)
-    return RealTimeController(_configured_rule(section, edge, grid), grid, pulse, order)
+        ramsey = section.ramsey and any_probe
+        return BayesController(
+            section, grid, pulse, order, ramsey=ramsey, checks=checks, period_s=period_s
+        )
+    rule = _configured_rule(section, edge, grid)
+    return RealTimeController(rule, grid, pulse, order, checks=checks, period_s=period_s)
 
 
 def build_dwell(config: Config, grid: Grid) -> RealTimeController:
     """The controller that plays the pulse and its mirror in turn, and never moves the carrier."""
     return RealTimeController(Rule(rules.still), grid, config.pulse.probe())
+
+
+def _checks(config: Config, edge: Edge, grid: Grid, least_step_hz: float) -> Checks:
+    """Far checks are played in the middle of the plateau, and near ones where the edge ends.
+
+    At 0.75 S an ideal edge is 94 % complete, so any widening shows. A carrier that hops by more
+    than that on every shot needs the room for it.
+    """
+    lock = config.lock
+    if not lock.check_every:
+        return Checks()
+    far_hz = abs(edge.far_edge_hz - edge.lock_offset_hz) / 2
+    most_hz = far_hz * 2 / 3
+    if lock.check_offset_hz and lock.check_offset_hz > most_hz:
+        raise InputError(
+            f"lock.check_offset: {hz(lock.check_offset_hz)} must be at most a third of the "
+            f"pulse's range, {hz(most_hz)}."
+        )
+    near_hz = lock.check_offset_hz or min(max(0.75 * edge.sensitivity_hz, least_step_hz), most_hz)
+    near = max(1, round(near_hz / grid.step_hz))
+    return Checks(lock.check_every, near, max(near + 1, round(far_hz / grid.step_hz)))
 
 
 def _configured_rule(section: ControllerSection, edge: Edge, grid: Grid) -> Rule:

@@ -1,9 +1,10 @@
-"""A real-time rule inside what all of them share: the probe order and the band's limits."""
+"""A real-time rule inside what all of them share: probe order, check shots and band limits."""
 
 import hashlib
 import marshal
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from functools import cache
 from typing import Any
 
@@ -12,69 +13,107 @@ import numpy as np
 from numba.extending import register_jitable
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from atm_tracker.base.arrays import Bytes, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.grid import MAX_TOP, Grid
 from atm_tracker.base.units import parse_option
-from atm_tracker.control.base import CARRIER, KERNEL, PROBE, Controller, State, Steps
+from atm_tracker.control.base import HEAD, KERNEL, MASKS, Controller, Shots, State, aim
+from atm_tracker.control.checks import (
+    Checks,
+    after_check,
+    after_shot,
+    check_offset,
+    is_check,
+    is_wrong,
+    next_probe,
+)
 from atm_tracker.control.rules import Rule
 from atm_tracker.pulses.probe import Probe
 
-# The words after the shared ones. The rule's registers, then its settings, start at REGISTERS.
-PHASE, MASK, TOP, REGISTERS = 3, 4, 5, 6
-MASKS = {"single": 0, "mirrored": 1, "paired": 2}
-
 
 class RealTimeController(Controller):
-    """Runs `rule`. A shot plays the mirror if `phase & mask`, where phase counts shots modulo 4.
+    """Runs `rule`. `shots` is the reference that the kernel and every sequencer have to equal.
 
     Outcome 1 means "lower" after the pulse and "raise" after its mirror: `up = outcome == probe`.
+    A check that is answered rightly tells the rule nothing, and is kept from it. A wrong answer
+    puts the qubit beyond the check, and so on that side of the carrier too. The rule gets it like
+    any outcome, unless it is scouting. So checks hardly slow the chase after a jump.
     """
 
-    def __init__(self, rule: Rule, grid: Grid, pulse: Probe, order: str = "mirrored") -> None:
+    def __init__(
+        self,
+        rule: Rule,
+        grid: Grid,
+        pulse: Probe,
+        order: str = "mirrored",
+        *,
+        checks: Checks | None = None,
+        period_s: float = 0.0,
+    ) -> None:
         self.rule, self.grid, self.probes = rule, grid, (pulse, pulse.mirror())
-        self.mask = MASKS[order]
-        self.mirrored = bool(self.mask)
+        self.mask, self.checks, self.period_s = MASKS[order], checks or Checks(), period_s
         self.registers = _integers(rule.registers, grid)
         self.settings = _integers(rule.settings, grid)
+        self.scout = None if rule.scout is None else list(rule.registers).index(rule.scout)
+        """The place among the registers of the one that holds the scouting offset."""
         self._rehearse()
 
+    @property
+    def plays_beside(self) -> bool:
+        return super().plays_beside or self.scout is not None
+
     def start(self, carrier: int) -> State:
-        head = [carrier, 0, 0, 0, self.mask, self.grid.top]
-        return State(np.array([*head, *self.registers, *self.settings], dtype=np.int64))
+        return self.state(carrier, self.checks.first_schedule, self.registers)
+
+    def state(self, carrier: int, schedule: int, registers: Sequence[int]) -> State:
+        """The state that a sequencer with these variables is in."""
+        state = State(self.head(carrier), np.array([*registers, *self.settings], dtype=np.int64))
+        state.head["schedule"] = schedule
+        with closing(self.shots(state)) as shots:  # Closing it notes where the next shot goes.
+            next(shots)
+        return state
+
+    def kept(self, state: State) -> list[int]:
+        """The registers of `state`. With its carrier and schedule, they are all that changes."""
+        return list(state.own[: len(self.registers)].tolist())
 
     @property
     def kernel(self) -> Any:
-        return _compile(self.rule.function, len(self.registers), len(self.settings))
+        scout = -1 if self.scout is None else self.scout
+        return _compile(self.rule.function, len(self.registers), len(self.settings), scout)
 
-    def steps(self, state: State) -> Steps:
-        function, kept = self.rule.function, len(self.registers)
-        words = state.words.tolist()
-        carrier, probe, _, phase, mask, top = words[:REGISTERS]
-        arguments = [0, *words[REGISTERS:]]
-        returned = slice(kept + 1)
+    def shots(self, state: State) -> Shots:
+        function, top, mask = self.rule.function, self.grid.top, self.mask
+        every, near, far = self.checks.every, self.checks.near, self.checks.far
+        carrier, schedule, count = state.carrier, state.schedule, 0
+        arguments = [0, *state.own.tolist()]
+        returned, scout = slice(len(self.registers) + 1), self.scout
         try:
             while True:
-                arguments[0] = 1 if (yield carrier, probe) == probe else 0
-                result = function(*arguments)
-                carrier += result[0]
+                check, probe = is_check(schedule), next_probe(schedule, mask)
+                aside = 0 if scout is None else arguments[scout + 1]
+                played = carrier + (check_offset(schedule, near, far) if check else aside)
+                if not 0 <= played <= top:
+                    played = 0 if played < 0 else top
+                up = 1 if (yield played, probe, carrier, check) == probe else 0
+                count += 1
+                if check:
+                    wrong = is_wrong(schedule, up)
+                    schedule = after_check(schedule, wrong, every)
+                    if aside or not wrong:
+                        continue
+                else:
+                    schedule = after_shot(schedule, every)
+                arguments[0] = up
+                arguments[returned] = function(*arguments)
+                carrier += arguments[0]
                 if not 0 <= carrier <= top:
                     carrier = 0 if carrier < 0 else top
-                if kept:
-                    arguments[returned] = result
-                phase += 1
-                probe = 1 if phase & mask else 0
         finally:
-            state.words[[CARRIER, PROBE, PHASE]] = carrier, probe, phase & 3
-            state.words[REGISTERS:] = arguments[1:]
-
-    def replay(self, state: State, outcome: Bytes) -> tuple[Ints, Bytes, State]:
-        """The carrier and probe of each shot that gave `outcome`, and the state after the last."""
-        state = state.copy()
-        steps = self.steps(state)
-        played = np.array([next(steps), *map(steps.send, outcome.tolist())])[:-1]
-        steps.close()
-        return played[:, 0], played[:, 1].astype(np.uint8), state
+            head = state.head[0]
+            head["carrier"], head["schedule"] = carrier, schedule
+            head["played"], head["probe"] = played, probe
+            head["time_s"] += count * self.period_s
+            state.own[:] = arguments[1:]
 
     def _rehearse(self) -> None:
         """Try the rule on made-up outcomes, so that a faulty one fails before the first shot."""
@@ -110,21 +149,29 @@ def _integers(values: Mapping[str, int | str], grid: Grid) -> tuple[int, ...]:
 
 
 @cache
-def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int) -> Any:
+def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int, scout: int) -> Any:
     register_jitable(function)
     count = kept + settings
     # numba keys its cache on the closure's values. With this in it, an edited rule is recompiled.
     digest = hashlib.sha256(marshal.dumps(function.__code__, 2)).hexdigest()
 
-    def step(outcome: int, words: Any, floats: Any) -> None:
+    def step(outcome: int, head_at: Any, own_at: Any, floats: Any) -> None:
         _ = digest
-        values = to_fixed_tuple(numba.carray(words, REGISTERS + count)[REGISTERS:], count)
-        result = function(1 if outcome == words[PROBE] else 0, *values)
-        for index in range(kept):
-            words[REGISTERS + index] = result[index + 1]
-        words[CARRIER] = min(max(words[CARRIER] + result[0], 0), words[TOP])
-        words[PHASE] = (words[PHASE] + 1) & 3
-        words[PROBE] = 1 if words[PHASE] & words[MASK] else 0
+        head, own = numba.carray(head_at, 1, HEAD)[0], numba.carray(own_at, count, np.int64)
+        up, told = 1 if outcome == head.probe else 0, True
+        if is_check(head.schedule):
+            wrong = is_wrong(head.schedule, up)
+            head.schedule = after_check(head.schedule, wrong, head.every)
+            told = wrong == 1 and (scout < 0 or own[scout] == 0)
+        else:
+            head.schedule = after_shot(head.schedule, head.every)
+        if told:
+            result = function(up, *to_fixed_tuple(own, count))
+            for index in range(kept):
+                own[index] = result[index + 1]
+            head.carrier = min(max(head.carrier + result[0], 0), head.top)
+        head.time_s += head.period_s
+        aim(head, 0 if scout < 0 else own[scout])
 
     try:
         return numba.cfunc(KERNEL, cache=function.__module__.startswith("atm_tracker."))(step)

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from atm_tracker.base.errors import InputError
+from atm_tracker.base.errors import InputError, nearest
 
 
 @dataclass(frozen=True)
@@ -17,11 +17,15 @@ class Rule:
 
     A value is an integer, or a frequency such as "9 kHz", which is converted to those units.
     The function may add, subtract, shift, mask, compare and branch.
+
+    `scout` names a register that holds how far above the carrier the next shot is played, in the
+    same units. `up` then says whether the qubit is above that place.
     """
 
     function: Callable[..., tuple[int, ...]]
     registers: Mapping[str, int | str] = field(default_factory=dict)
     settings: Mapping[str, int | str] = field(default_factory=dict)
+    scout: str | None = None
 
     def __post_init__(self) -> None:
         if not inspect.isfunction(self.function):
@@ -32,6 +36,11 @@ class Rule:
             raise InputError(
                 f"rule: {self.function.__name__}({', '.join(taken)}) must take the outcome, then "
                 f"its registers, then its settings: ({', '.join(['up', *expected])})."
+            )
+        if self.scout is not None and self.scout not in self.registers:
+            raise InputError(
+                f"rule: scout={self.scout!r} must name a register. "
+                f"{nearest(str(self.scout), self.registers)}"
             )
 
 

@@ -1,162 +1,161 @@
-"""The lock test: is the carrier on the edge, going by the outcomes alone?
+"""The balance test: on the edge, about half of the outcomes are 1 and half of the steps go up.
 
-On the edge, about half of the outcomes are 1 and about half of the steps go up. Cumulative
-scores collect the evidence against that. A score raises its alarm when it reaches its limit, and
-drops it when it is back at zero. The tracker is locked while no alarm is raised.
+It sees a qubit that has left the range within 60 to 120 shots, which is sooner than the check
+shots do. It proves nothing, since a dead readout is balanced too.
 
-For fair, independent outcomes, the chance that a given shot takes a score to its limit is about
-1e-10. A qubit out of range takes it there in 60 to 120 shots, depending on the readout.
+Each alarm has a cumulative score (CUSUM). The alarm is raised when the score reaches its limit, and
+dropped when it is back at zero. If a score changes by x in a shot, fair outcomes take it from zero
+to h with a chance of exp(−θh), where θ solves mean(exp(θx)) = 1. Each limit makes θh 22 or more,
+which is once in 10^10 shots.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from atm_tracker.backends.seam import Block
-from atm_tracker.base.arrays import Bools, Bytes, Ints
-from atm_tracker.base.jit import inlined, kernel
+from atm_tracker.base.jit import inlined
 
-# The state is one array: the scores, their limits, and then the rest.
-_DARK, _BRIGHT, _RISING, _FALLING, _RAILED, _SILENT_PULSE, _SILENT_MIRROR = range(7)
-_LIMITS = 7
-_ALARMS, _UNLOCKED_FOR, _PATIENCE, _MIRRORED, _TOP, _GOOD = range(14, 20)
-_SEEN, _ONES, _USUAL, _LAST, _SMALL = range(20, 25)
-_ONE = 1000  # the usual share of ones, and the scores that compare with it, count in thousandths
-_MARGIN = 180
-_REASONS = {
-    _RAILED: "the carrier is at the edge of the band",
-    _DARK: "almost no shot reads 1: the qubit is out of range, or the readout is stuck at 0",
-    _BRIGHT: "almost every shot reads 1: the readout is stuck at 1, or inverted",
-    _RISING: "the carrier keeps rising: the qubit is well above it, or out of range",
-    _FALLING: "the carrier keeps falling: the qubit is well below it",
-    _SILENT_PULSE: "the pulse has stopped flipping the spin: the qubit is far above the carrier",
-    _SILENT_MIRROR: "the mirror has stopped flipping the spin: the qubit is far below the carrier",
+DARK, BRIGHT, RISING, FALLING, RAILED, SILENT_PULSE, SILENT_MIRROR = range(7)
+REASONS = {
+    RAILED: "the carrier is at the edge of the band",
+    DARK: "almost no shot reads 1: the qubit is out of range, or the readout is stuck at 0",
+    BRIGHT: "almost every shot reads 1: the readout is stuck at 1, or inverted",
+    RISING: "the carrier keeps rising: the qubit is well above it, or out of range",
+    FALLING: "the carrier keeps falling: the qubit is well below it",
+    SILENT_PULSE: "the pulse has stopped flipping the spin: the qubit is far above the carrier",
+    SILENT_MIRROR: "the mirror has stopped flipping the spin: the qubit is far below the carrier",
 }
+BALANCE = np.dtype(
+    [
+        ("score", "i8", len(REASONS)),
+        ("limit", "i8", len(REASONS)),
+        ("alarms", "i8"),  # one bit each
+        ("unlocked_for", "i8"),  # shots
+        ("patience", "i8"),  # shots that the carrier gets to catch up before a search
+        ("mirrored", "i8"),
+        ("alone", "i8"),  # whether there are no check shots
+        ("top", "i8"),
+        ("good_carrier", "i8"),
+        ("last_carrier", "i8"),
+        ("small_step", "i8"),
+        ("seen", "i8"),  # shots, and the ones among them, from which the usual share is learned
+        ("ones", "i8"),
+        ("usual", "i8"),
+        ("margin", "i8"),  # from the usual share, at which DARK and BRIGHT break even
+        ("evidence", "f8"),
+    ]
+)
+
+_ONE = 1000  # Shares of ones, and the scores that compare them, count in thousandths.
+_MARGIN = 180  # half of the fall in the share of ones when the qubit leaves, at a contrast of 0.72
+_SHARE_LIMIT = 17 * _ONE  # θ = 1.5 at that margin
+_DIRECTION_LIMIT = 36  # +1 and −3 break even at 75 % of the steps one way, and give θ = 0.61
+_SILENCE_LIMIT = 6800  # breaks even at 3/8 of the usual share, which gives θ = 3.3
+_RAIL_LIMIT = 16  # shots off the band's edge before the alarm drops
+_PATIENCE = 256  # enough to cross the default pulse's range at a gain of 4 kHz
+_MEMORY = 8192  # shots
+# Before any shot, the usual share is that of readout errors of 2 % and 5 %, worth this many shots.
+_FIRST_SEEN, _FIRST_ONES = 128, 62
+# Alone, the test must not get used to a readout that sticks slowly.
+_LEAST_USUAL, _MOST_USUAL = 360, 640
+
+
+def new_balance(
+    carrier: int, top: int, small_step: int, *, mirrored: bool, alone: bool, evidence: float
+) -> NDArray[np.void]:
+    """One row of `BALANCE`, for tracking that starts at `carrier`."""
+    rows = np.zeros(1, BALANCE)
+    test = rows[0]
+    limits = [_SHARE_LIMIT] * 2 + [_DIRECTION_LIMIT] * 2 + [_RAIL_LIMIT] + [_SILENCE_LIMIT] * 2
+    test["limit"] = np.rint(evidence * np.array(limits))
+    test["patience"], test["evidence"] = round(evidence * _PATIENCE), evidence
+    test["mirrored"], test["alone"], test["top"] = mirrored, alone, top
+    test["good_carrier"] = test["last_carrier"] = carrier
+    test["small_step"], test["margin"] = small_step, _MARGIN if alone else _ONE
+    test["seen"], test["ones"] = _FIRST_SEEN, _FIRST_ONES
+    test["usual"] = _ONE * _FIRST_ONES // _FIRST_SEEN
+    return rows
+
+
+def doubt(test: np.void, fraction: float) -> None:
+    """Raise the alarms up to RAILED, with each score at this fraction of its limit or more."""
+    scores, limits = test["score"][: RAILED + 1], test["limit"][: RAILED + 1]
+    scores[:] = np.maximum(scores, fraction * limits)
+    test["alarms"] |= 2 ** (RAILED + 1) - 1
+
+
+def worst_alarm(test: np.void) -> int:
+    """The raised alarm whose score is nearest to its limit."""
+    strain = test["score"] / test["limit"]
+    return max((alarm for alarm in REASONS if test["alarms"] >> alarm & 1), key=strain.__getitem__)
 
 
 @inlined
-def _score(watch: Ints, test: int, change: int, alarms: int) -> int:
-    limit = watch[_LIMITS + test]
-    score = min(max(watch[test] + change, 0), limit)
-    watch[test] = score
-    return int((alarms | ((score == limit) << test)) & ~((score == 0) << test))
+def follow_contrast(test: Any, contrast: float) -> None:
+    """A qubit that leaves moves the share of ones by half the contrast. θ goes as the margin."""
+    test.margin = min(_MARGIN, round(_ONE * contrast / 4))
+    limit = round(test.evidence * _SHARE_LIMIT * _MARGIN / test.margin)
+    test.limit[DARK] = test.limit[BRIGHT] = limit
 
 
 @inlined
-def _learn(watch: Ints, outcome: int) -> None:
-    """Follow the usual share of ones, which a lopsided readout moves, within bounds."""
-    watch[_SEEN] += 1
-    watch[_ONES] += outcome
-    if watch[_SEEN] & 31 == 0:
-        watch[_USUAL] = min(max(_ONE * watch[_ONES] // watch[_SEEN], 360), 640)
-        if watch[_SEEN] == 8192:
-            watch[_SEEN] >>= 1
-            watch[_ONES] >>= 1
+def _score(test: Any, alarm: int, change: int, alarms: int) -> int:
+    limit = test.limit[alarm]
+    score = min(max(test.score[alarm] + change, 0), limit)
+    test.score[alarm] = score
+    return int((alarms | ((score == limit) << alarm)) & ~((score == 0) << alarm))
 
 
 @inlined
-def watch_shot(watch: Ints, carrier: int, probe: int, outcome: int) -> bool:
-    """Count one shot. True means that tracking on is of no use, and a search is due."""
+def _learn(test: Any, outcome: int) -> None:
+    """Follow the usual share of ones, which a lopsided readout moves."""
+    test.seen += 1
+    test.ones += outcome
+    if test.seen & 31 == 0:
+        test.usual = _ONE * test.ones // test.seen
+        if test.alone:
+            test.usual = min(max(test.usual, _LEAST_USUAL), _MOST_USUAL)
+        if test.seen == _MEMORY:
+            test.seen >>= 1
+            test.ones >>= 1
+
+
+@inlined
+def count_shot(test: Any, carrier: int, probe: int, outcome: int) -> bool:
+    """Count one shot on the carrier. True means that tracking on is of no use."""
     if probe > 1:
         return False
-    up, mirrored = int(outcome == probe), watch[_MIRRORED]
-    # The scores break even at 18 % fewer or more ones than usual, and at 75 % of steps one way.
-    # With a single probe the outcome is the direction, so the first two would repeat the next two.
-    excess, step = _ONE * outcome - watch[_USUAL], abs(carrier - watch[_LAST])
+    up, mirrored = int(outcome == probe), test.mirrored
+    excess, step = _ONE * outcome - test.usual, abs(carrier - test.last_carrier)
     # Large steps tie each outcome to the last, so it counts for three quarters.
-    weight = 4 - (step > 4 * watch[_SMALL])
-    dark, bright = weight * (-excess - _MARGIN) >> 2, weight * (excess - _MARGIN) >> 2
-    alarms = _score(watch, _DARK, dark if mirrored else -_ONE, watch[_ALARMS])
-    alarms = _score(watch, _BRIGHT, bright if mirrored else -_ONE, alarms)
-    if watch[_DARK] + watch[_BRIGHT] < watch[_LIMITS + _DARK] >> 1:
-        _learn(watch, outcome)
-    alarms = _score(watch, _RISING, 4 * up - 3, alarms)
-    alarms = _score(watch, _FALLING, 1 - 4 * up, alarms)
-    # On the range's far edge one probe is silent and the other undecided, which none of the above
-    # shows soon. Large steps leave that edge quickly, and can look alike while following a ramp.
-    creeping = mirrored & (step < watch[_SMALL])
-    silence = creeping * (watch[_USUAL] * 3 >> 3) - _ONE * outcome
-    alarms, watch[_LAST] = _score(watch, _SILENT_PULSE + probe, silence, alarms), carrier
-    railed = (carrier == 0) | (carrier == watch[_TOP])
-    alarms = _score(watch, _RAILED, watch[_LIMITS + _RAILED] if railed else -1, alarms)
-    watch[_ALARMS] = alarms
-    if alarms == 0:
-        watch[_UNLOCKED_FOR] = 0
+    weight = 4 - (step > 4 * test.small_step)
+    dark, bright = weight * (-excess - test.margin) >> 2, weight * (excess - test.margin) >> 2
+    # With a single probe the outcome is the direction, so these two would repeat the next two.
+    alarms = _score(test, DARK, dark if mirrored else -_ONE, test.alarms)
+    alarms = _score(test, BRIGHT, bright if mirrored else -_ONE, alarms)
+    if test.score[DARK] + test.score[BRIGHT] < test.limit[DARK] >> 1:
+        _learn(test, outcome)
+    alarms = _score(test, RISING, 4 * up - 3, alarms)
+    alarms = _score(test, FALLING, 1 - 4 * up, alarms)
+    if test.alone:
+        # On the range's far edge one probe is silent and the other undecided, which none of the
+        # above shows soon. Large steps leave that edge quickly, and look alike on a ramp.
+        creeping = mirrored & (step < test.small_step)
+        silence = creeping * (test.usual * 3 >> 3) - _ONE * outcome
+        alarms = _score(test, SILENT_PULSE + probe, silence, alarms)
+    railed = (carrier == 0) | (carrier == test.top)
+    test.alarms = _score(test, RAILED, test.limit[RAILED] if railed else -1, alarms)
+    test.last_carrier = carrier
+    if test.alarms == 0:
+        test.unlocked_for = 0
         # A runaway is flagged only after it has gone far, so the last good carrier is earlier.
-        watch[_GOOD] = carrier if watch[_RISING] + watch[_FALLING] <= 4 else watch[_GOOD]
+        steady = test.score[RISING] + test.score[FALLING] <= 4
+        test.good_carrier = carrier if steady else test.good_carrier
         return False
-    watch[_UNLOCKED_FOR] += 1
+    test.unlocked_for += 1
     return bool(
-        (watch[_UNLOCKED_FOR] >= watch[_PATIENCE])
-        | (watch[_DARK] == watch[_LIMITS + _DARK])
-        | (watch[_BRIGHT] == watch[_LIMITS + _BRIGHT])
+        (test.unlocked_for >= test.patience)
+        | (test.score[DARK] == test.limit[DARK])
+        | (test.score[BRIGHT] == test.limit[BRIGHT])
     )
-
-
-@kernel
-def _judge(
-    watch: Ints, carrier: NDArray[np.int32], probe: Bytes, outcome: Bytes, alarms: Bytes
-) -> bool:
-    for shot in range(len(outcome)):
-        gave_up = watch_shot(watch, int(carrier[shot]), int(probe[shot]), int(outcome[shot]))
-        alarms[shot] = watch[_ALARMS]
-        if gave_up:
-            alarms[shot:] = watch[_ALARMS]
-            return True
-    return False
-
-
-class LockTest:
-    """The test for one stretch of tracking. It starts out unconvinced."""
-
-    def __init__(
-        self, carrier: int, top: int, small_step: int, *, mirrored: bool, evidence: float
-    ) -> None:
-        limits = [round(evidence * limit) for limit in (17_000, 17_000, 36, 36, 16, 6800, 6800)]
-        # The usual share of ones starts as if 62 of 128 shots had given one.
-        rest = [
-            0,
-            0,
-            round(evidence * 256),
-            mirrored,
-            top,
-            carrier,
-            128,
-            62,
-            484,
-            carrier,
-            small_step,
-        ]
-        self.watch = np.array([0] * _LIMITS + limits + rest, dtype=np.int64)
-        self.doubt(0.4)
-
-    @property
-    def good_carrier(self) -> int:
-        """The last carrier at which all was well, or the one that tracking started from."""
-        return int(self.watch[_GOOD])
-
-    def doubt(self, fraction: float) -> None:
-        """Raise the first five alarms, with each score at this fraction of its limit or more."""
-        scores, limits = self.watch[:5], self.watch[_LIMITS:][:5]
-        scores[:] = np.maximum(scores, fraction * limits)
-        self.watch[_ALARMS] |= 0b11111
-
-    def judge(self, block: Block) -> tuple[Bools, list[tuple[int, str]], str | None]:
-        """Each shot's lock, the (index, reason) of each change, and why a search is due, if so.
-
-        The reason of a change to locked is empty.
-        """
-        alarms = np.empty(len(block) + 1, dtype=np.uint8)
-        alarms[0] = self.watch[_ALARMS]
-        gave_up = _judge(self.watch, block.carrier, block.probe, block.outcome, alarms[1:])
-        locked = alarms == 0
-        changed = np.flatnonzero(locked[1:] != locked[:-1]).tolist()
-        changes = [(index, _reason(alarms[index + 1])) for index in changed]
-        if not gave_up:
-            return locked[1:], changes, None
-        strain = self.watch[:_LIMITS] / self.watch[_LIMITS : 2 * _LIMITS]
-        raised = [test for test in _REASONS if alarms[-1] >> test & 1]
-        return locked[1:], changes, _REASONS[max(raised, key=lambda test: strain[test])]
-
-
-def _reason(alarms: int) -> str:
-    return next((reason for test, reason in _REASONS.items() if alarms >> test & 1), "")

@@ -11,7 +11,7 @@ _RECENT = 256  # shots over which the outcome rate and the gain are averaged
 
 
 @dataclass
-class Tally:
+class Counters:
     """Each field is the `Status` field of that name."""
 
     gain_hz: float = 0.0
@@ -31,5 +31,7 @@ class Tally:
         self.time_s, self.last_shot_locked = float(block.time_s[-1]), bool(locked[-1])
 
     def measure_gain(self, block: Block, next_carrier: int, step_hz: float) -> None:
-        carriers = np.append(block.carrier[-_RECENT:], next_carrier)
-        self.gain_hz = float(np.abs(np.diff(carriers)).mean()) * step_hz
+        carriers = np.append(block.estimates()[-_RECENT:], next_carrier)
+        steps = np.abs(np.diff(carriers))[~block.checks()[-_RECENT:]]
+        if len(steps):
+            self.gain_hz = float(steps.mean()) * step_hz

@@ -21,12 +21,14 @@ class Retries:
     def used_up(self) -> bool:
         return self.failures > self._allowed
 
-    def fail(self, error: Exception) -> None:
+    def fail(self, error: Exception, *, final: bool = False) -> None:
         wait_s = self._first_wait_s * 2.0 ** min(self.failures, 30)
         self._due_s = time.monotonic() + min(wait_s, max(self._first_wait_s, _MAX_WAIT_S))
         self.failures += 1
         plan = f"retry {self.failures} of {self._allowed}"
-        if self.used_up:
+        if final:
+            self.failures, plan = self._allowed + 1, "it cannot be retried"
+        elif self.used_up:
             plan = f"gave up after {self._allowed} retries"
         self.fault = f"the back end failed ({plan}): {str(error) or type(error).__name__}"
 

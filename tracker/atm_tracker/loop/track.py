@@ -8,6 +8,7 @@ from pathlib import Path
 from atm_tracker.backends.seam import Backend
 from atm_tracker.config.loading import ConfigSource, load_config
 from atm_tracker.control.rules import Rule
+from atm_tracker.loop.length import whole_shots
 from atm_tracker.loop.tracker import Tracker
 from atm_tracker.record.reader import load_run
 from atm_tracker.record.run import Run
@@ -18,7 +19,7 @@ DEFAULT_SHOTS = 100_000
 def track(
     config: ConfigSource = None,
     *,
-    shots: int | None = None,
+    shots: float | None = None,
     duration_s: float | None = None,
     seed: int | None = None,
     out: str | Path | None = None,
@@ -34,7 +35,7 @@ def track(
     config = load_config(config)
     if shots is None and duration_s is None:
         shots = DEFAULT_SHOTS
-    length_s = shots / config.loop.shot_rate_hz if isinstance(shots, int) else duration_s
+    length_s = duration_s if shots is None else whole_shots(shots) / config.loop.shot_rate_hz
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch if out is None else out)
         tracker = Tracker(

@@ -2,6 +2,7 @@
 
 import inspect
 import platform
+import uuid
 from contextlib import suppress
 from datetime import UTC, datetime
 from importlib.metadata import PackageNotFoundError, version
@@ -15,11 +16,14 @@ from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
 from atm_tracker.control.rules import Rule
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INFO, EVENTS, CLOCK, WRITER_LOCK = "run.json", "events.jsonl", "clock.npy", "writer.lock"
 SEGMENT = "shots-{:012d}.npy"  # named after its first shot
 SEGMENT_SHOTS = 2**24
 CLOCK_ROW = np.dtype([("shot", "<i8"), ("time_s", "<f8"), ("period_s", "<f8")])
+BESIDE, WALL = "beside.npy", "wall.npy"
+BESIDE_ROW = np.dtype([("shot", "<i8"), ("offset", "<i4"), ("check", "?")])
+WALL_ROW = np.dtype([("time_s", "<f8"), ("origin_unix_s", "<f8")])
 LATE_UNIT_S = 1e-6
 SIGMA_STEPS_PER_OCTAVE = 10
 _PACKAGES = ("atm-tracker", "numpy", "scipy", "numba", "zhinst-core", "zhinst-toolkit", "qcodes")
@@ -47,26 +51,31 @@ class RunInfo(msgspec.Struct, frozen=True, kw_only=True):
     rule: dict[str, Any] | None = None
     """The source and values of a rule that the config does not pin down."""
     versions: dict[str, str]
+    virtual_clock: bool = False
+    """Whether the shots' times are a simulation's, which does not keep pace with the wall clock."""
+    confirmed_to: int | None = None
+    """The number of the first shot for which no later evidence came. Known once the run ends."""
 
 
 def describe(
-    config: Config, options: Options, run_id: str, backend: Backend, rule: Rule | None
+    config: Config, options: Options, backend: Backend, rule: Rule | None, *, virtual_clock: bool
 ) -> RunInfo:
     """The description of a run that starts now."""
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         with suppress(PackageNotFoundError):
             versions[package] = version(package)
-    own = None
+    own: dict[str, Any] | None = None
     if rule is not None:
         source = rule.function.__name__
         with suppress(OSError):
             source = inspect.getsource(rule.function)
         own = {"source": source, "registers": {**rule.registers}, "settings": {**rule.settings}}
+        own |= {"scout": rule.scout} if rule.scout else {}
     elif config.controller.kind == "custom" and config.controller.file:
         own = {"source": config.controller.file.read_text("utf-8", errors="replace")}
     return RunInfo(
-        run_id=run_id,
+        run_id=uuid.uuid4().hex,
         qubit=config.qubit.name,
         started=datetime.now(UTC).isoformat(),
         seed=options.seed,
@@ -78,6 +87,7 @@ def describe(
         config=config.resolved(),
         rule=own,
         versions=versions,
+        virtual_clock=virtual_clock,
     )
 
 

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import suppress
+from datetime import datetime
 from io import FileIO
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from atm_tracker.base.arrays import Bools, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.status import Event
 from atm_tracker.record import layout
@@ -18,6 +20,8 @@ from atm_tracker.record.files import try_lock
 from atm_tracker.record.run import Run
 
 _CHUNK = 2**18
+_FLAGGED_WITHIN = 1000  # shots from a trouble to its flag, with check shots
+_BALANCE_DELAY = 200  # and from a jump to its flag, in format 1
 
 
 def load_run(folder: str | Path, start: int | None = None, stop: int | None = None) -> Run:
@@ -52,6 +56,11 @@ class _Array(NamedTuple):
         offset = self.offset + start * self.dtype.itemsize
         return np.fromfile(self.path, self.dtype, stop - start, offset=offset)
 
+    def rows_up_to(self, shot: int) -> int:
+        """A bisection on disk, since a week can bring millions of rows."""
+        rows = range(self.rows)
+        return bisect_right(rows, shot, key=lambda row: self.read(row, row + 1)["shot"][0])
+
 
 class Record:
     """The record in `folder`, as far as it was written when this was made."""
@@ -69,9 +78,12 @@ class Record:
             self._clock = _open_array(folder / layout.CLOCK)
             lines = (folder / layout.EVENTS).read_bytes().split(b"\n")[:-1]  # without a torn one
             self.events = tuple(msgspec.json.decode(line, type=Event) for line in lines)
+            first_format = self.info.format_version == 1
+            self._beside = None if first_format else _open_array(folder / layout.BESIDE)
+            self._unconfirmed, self._wall = self._unconfirmed_spans(), self._wall_clock()
         except InputError:
             raise
-        except (OSError, ValueError, msgspec.MsgspecError) as error:
+        except (OSError, ValueError, TypeError, msgspec.MsgspecError) as error:
             raise InputError(f"{folder}: the record is damaged: {error}") from None
         if len(self) and not self._clock.rows:
             raise InputError(f"{folder}: the record is damaged: {layout.CLOCK} is empty.")
@@ -95,7 +107,7 @@ class Record:
             start, stop = start - segment.rows, stop - segment.rows
             if last > first:
                 rows, into = segment.read(first, last), slice(done, done + last - first)
-                shot[into] = int(segment.path.stem.removeprefix("shots-")) + np.arange(first, last)
+                shot[into] = _first_shot(segment) + np.arange(first, last)
                 for name in rows.dtype.names or ():
                     columns[name][into] = rows[name]
                 done += last - first
@@ -103,34 +115,77 @@ class Record:
         assert flags is not None
         if sigma is not None:
             sigma = np.where(sigma, 2.0 ** (sigma / layout.SIGMA_STEPS_PER_OCTAVE), np.nan)
+        carrier = columns["carrier"].astype(np.float64)
+        offset, check = self._beside_estimate(shot)
+        locked = (flags & 2).astype(bool)
         return Run(
             info=self.info,
             events=self.events,
             folder=self.folder,
             shot=shot,
             time_s=self._times(shot) + columns.get("late_us", 0) * layout.LATE_UNIT_S,
-            carrier_hz=self.info.grid.to_hz(columns["carrier"].astype(np.float64)),
+            carrier_hz=self.info.grid.to_hz(carrier),
             outcome=flags & np.uint8(1),
             probe=flags >> np.uint8(2),
-            locked=(flags & 2).astype(bool),
+            locked=locked,
             larmor_hz=None if larmor is None else larmor.astype(float) + self.info.reference_hz,
             sigma_hz=sigma,
+            played_hz=self.info.grid.to_hz(carrier + offset),
+            check=check,
+            confirmed=self._confirmed(shot, locked),
+            _wall=self._wall,
         )
 
     def _times(self, shot: NDArray[np.int64]) -> NDArray[np.float64]:
         if not len(shot):
             return np.zeros(0)
-        low, high = (self._clock_rows_up_to(number) for number in (shot[0], shot[-1]))
+        low, high = (self._clock.rows_up_to(number) for number in (shot[0], shot[-1]))
         clock = self._clock.read(low - 1, high)
         row = np.searchsorted(clock["shot"], shot, side="right") - 1 if len(clock) > 1 else 0
         return np.asarray(
             clock["time_s"][row] + (shot - clock["shot"][row]) * clock["period_s"][row]
         )
 
-    def _clock_rows_up_to(self, shot: int) -> int:
-        """A bisection on disk: a sequencer adds a row for each block, millions in a week."""
-        rows = range(self._clock.rows)
-        return bisect_right(rows, shot, key=lambda row: self._clock.read(row, row + 1)["shot"][0])
+    def _beside_estimate(self, shot: Ints) -> tuple[Ints, Bools]:
+        """How far above its estimate each shot was played, and whether it was a check."""
+        offset, check = np.zeros(len(shot), np.int64), np.zeros(len(shot), bool)
+        if self._beside and len(shot):
+            rows = self._beside.read(*map(self._beside.rows_up_to, (shot[0] - 1, shot[-1])))
+            index = np.searchsorted(shot, rows["shot"])
+            kept = shot[index] == rows["shot"]  # The disk may have refused the shot itself.
+            offset[index[kept]], check[index[kept]] = rows["offset"][kept], rows["check"][kept]
+        return offset, check
+
+    def _confirmed(self, shot: Ints, locked: Bools) -> Bools:
+        confirmed = locked.copy()
+        if len(shot):
+            first, stop = self._unconfirmed.T
+            for span in self._unconfirmed[(first <= shot[-1]) & (stop > shot[0])]:
+                confirmed[slice(*np.searchsorted(shot, span))] = False
+        return confirmed
+
+    def _unconfirmed_spans(self) -> Ints:
+        """The first and the stop of the shots before each loss, and of those at the end."""
+        if self.info.format_version == 1:
+            lost = [event.shot for event in self.events if event.data.get("state") == "lost"]
+            spans = [(shot - _BALANCE_DELAY, shot) for shot in lost]
+        else:
+            key = "unconfirmed_from"
+            spans = [(event.data[key], event.shot) for event in self.events if key in event.data]
+            end = sum(_first_shot(last) + last.rows for last in self._segments[-1:])
+            tail = self.info.confirmed_to
+            spans.append((end - _FLAGGED_WITHIN if tail is None else tail, end))
+        return np.array(spans, dtype=np.int64).reshape(-1, 2)
+
+    def _wall_clock(self) -> NDArray[Any]:
+        if self.info.format_version > 1 and (wall := _open_array(self.folder / layout.WALL)).rows:
+            return wall.read(0, wall.rows)
+        started_s = datetime.fromisoformat(self.info.started).timestamp()
+        return np.array([(0.0, started_s)], dtype=layout.WALL_ROW)
+
+
+def _first_shot(segment: _Array) -> int:
+    return int(segment.path.stem.removeprefix("shots-"))
 
 
 def _has_writer(folder: Path) -> bool:
@@ -143,10 +198,10 @@ def _read_info(path: Path) -> layout.RunInfo:
     if not path.is_file():
         raise InputError(f"{path.parent}: this is no run folder, as it has no {layout.INFO}.")
     table = msgspec.json.decode(path.read_bytes().decode("utf-8-sig"), type=dict)
-    if (found := table.get("format_version")) != layout.FORMAT_VERSION:
+    if (found := table.get("format_version")) not in range(1, layout.FORMAT_VERSION + 1):
         raise InputError(
             f"{path}: format_version is {found!r}, and this atm-tracker reads "
-            f"{layout.FORMAT_VERSION}. A higher version needs a newer release."
+            f"1 to {layout.FORMAT_VERSION}. A higher version needs a newer release."
         )
     return msgspec.convert(table, layout.RunInfo)
 

@@ -1,8 +1,12 @@
 """A run, or a slice of one, in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from atm_tracker.base.arrays import Bools, Bytes, Floats, Ints
 from atm_tracker.base.status import Event
@@ -27,7 +31,7 @@ class Run:
     """The shot's number. It skips where the disk refused shots."""
     time_s: Floats
     carrier_hz: Floats
-    """The carrier at which the shot was played, which is the best estimate before it."""
+    """The best estimate before the shot. In a search, where the shot was played."""
     outcome: Bytes
     probe: Bytes
     """0 is the pulse and 1 its mirror. Higher ones are the controller's own."""
@@ -36,9 +40,49 @@ class Run:
     """The truth, for a simulated qubit."""
     sigma_hz: Floats | None
     """The standard deviation of a controller that has one. NaN in the shots of a search."""
+    played_hz: Floats = None  # type: ignore[assignment]
+    """Where the shot was played: beside the estimate in a check or a scouting shot."""
+    check: Bools = None  # type: ignore[assignment]
+    """Whether it was a check shot."""
+    confirmed: Bools = None  # type: ignore[assignment]
+    """Locked, and later evidence agreed. It leaves out the last shots before each loss."""
+    _wall: NDArray[Any] | None = None
+
+    def __post_init__(self) -> None:
+        """A run that is made without the last three arrays had no checks."""
+        no_checks = np.zeros(len(self), dtype=bool)
+        usual = {"played_hz": self.carrier_hz, "check": no_checks, "confirmed": self.locked}
+        for name, array in usual.items():
+            if getattr(self, name) is None or len(getattr(self, name)) != len(self):
+                object.__setattr__(self, name, array)
 
     def __len__(self) -> int:
         return len(self.shot)
+
+    def __getitem__(self, shots: slice | Bools) -> "Run":
+        """The shots of a slice, or of a mask such as `run.confirmed`."""
+        masked = isinstance(shots, np.ndarray) and shots.dtype == bool and len(shots) == len(self)
+        if not (masked or (isinstance(shots, slice) and (shots.step or 1) > 0)):
+            raise TypeError(
+                f"A run takes a forward slice, as in run[1000:2000], or a mask with one entry a "
+                f"shot, not {shots!r}. For one shot, index an array: run.carrier_hz[5]."
+            )
+        if isinstance(shots, slice):
+            ends = (shots.start, shots.stop, shots.step)
+            shots = slice(*(int(e) if isinstance(e, float) and e.is_integer() else e for e in ends))
+        arrays: dict[str, Any] = {
+            name: array for name, array in vars(self).items() if name != "_wall"
+        }
+        arrays = {name: a[shots] for name, a in arrays.items() if isinstance(a, np.ndarray)}
+        return replace(self, **arrays)
+
+    @property
+    def unix_time_s(self) -> Floats:
+        """Each shot's wall-clock time, in seconds since 1970 in UTC."""
+        if self._wall is None:
+            return self.time_s + datetime.fromisoformat(self.info.started).timestamp()
+        origin_s = np.interp(self.time_s, self._wall["time_s"], self._wall["origin_unix_s"])
+        return np.asarray(self.time_s + origin_s)
 
     def __repr__(self) -> str:
         return f"<Run of {self.info.qubit!r}: {len(self):,} shots, {self.info.status}>"

@@ -1,5 +1,7 @@
 """Pack blocks of shots into the record's files."""
 
+import math
+import time
 from io import FileIO
 from pathlib import Path
 
@@ -13,6 +15,8 @@ from atm_tracker.base.units import parse_quantity
 from atm_tracker.record import layout
 from atm_tracker.record.files import AppendedArray, AppendedFile, replace_file, try_lock
 
+_WALL_EVERY_S = 60.0
+
 
 class Writer:
     """Owns the files of a new record. A write that raises `OSError` leaves them whole."""
@@ -24,6 +28,9 @@ class Writer:
         try_lock(self._lock)
         self._events = AppendedFile(folder / layout.EVENTS)
         self._clock = AppendedArray(folder / layout.CLOCK, layout.CLOCK_ROW)
+        self._beside = AppendedArray(folder / layout.BESIDE, layout.BESIDE_ROW)
+        self._wall = AppendedArray(folder / layout.WALL, layout.WALL_ROW)
+        self._wall_due_s, self._origin_unix_s = -math.inf, math.inf
         self._segment: AppendedArray | None = None
         self._next_shot = 0
         self._period_s = 1 / parse_quantity(info.config["loop"]["shot_rate"], "frequency")
@@ -32,13 +39,15 @@ class Writer:
 
     def write_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
         late_s = self._keep_time(first_shot, block.time_s)
+        self._keep_wall_time(float(block.time_s[-1]))
+        self._write_beside(first_shot, block)  # first, so that no shot is read without its row
         dtype = layout.shot_row(
             late=late_s is not None,
             sigma=block.sigma_hz is not None or self._has("sigma"),
             larmor=block.larmor_hz is not None,
         )
         rows = np.zeros(len(block), dtype=dtype)
-        rows["carrier"] = block.carrier
+        rows["carrier"] = block.estimates()
         rows["flags"] = block.outcome + 2 * locked.view(np.uint8) + 4 * block.probe
         if late_s is not None:
             rows["late_us"] = np.rint(late_s / layout.LATE_UNIT_S)
@@ -72,14 +81,19 @@ class Writer:
 
     def sync(self) -> None:
         """Push the files to the disk itself, against a power cut."""
-        for file in filter(None, (self._clock, self._segment, self._events)):
+        for file in filter(
+            None, (self._clock, self._wall, self._beside, self._segment, self._events)
+        ):
             file.sync()
 
-    def close(self, status: str) -> None:
+    def close(self, status: str, confirmed_to: int | None = None) -> None:
         try:
+            self._info = msgspec.structs.replace(self._info, confirmed_to=confirmed_to)
             self._write_info(status)
         finally:
-            for file in filter(None, (self._segment, self._clock, self._events)):
+            for file in filter(
+                None, (self._segment, self._clock, self._wall, self._beside, self._events)
+            ):
                 file.close()
             self._lock.close()
 
@@ -89,6 +103,26 @@ class Writer:
     def _write_info(self, status: str) -> None:
         encoded = msgspec.json.encode(msgspec.structs.replace(self._info, status=status))
         replace_file(self._folder / layout.INFO, msgspec.json.format(encoded) + b"\n")
+
+    def _write_beside(self, first_shot: int, block: Block) -> None:
+        estimate, check = block.estimates(), block.checks()
+        if len(index := np.flatnonzero(check | (block.carrier != estimate))):
+            rows = np.empty(len(index), dtype=layout.BESIDE_ROW)
+            rows["shot"], rows["check"] = first_shot + index, check[index]
+            rows["offset"] = block.carrier[index] - estimate[index]
+            self._beside.extend(rows)
+
+    def _keep_wall_time(self, time_s: float) -> None:
+        """Tie the shots' clock to the wall's once a minute, since the two drift apart.
+
+        A block can only arrive late, so the promptest of the minute tells the truth.
+        """
+        if self._info.virtual_clock:
+            return
+        self._origin_unix_s = min(self._origin_unix_s, time.time() - time_s)
+        if time_s >= self._wall_due_s:
+            self._wall.extend(np.array([(time_s, self._origin_unix_s)], dtype=layout.WALL_ROW))
+            self._wall_due_s, self._origin_unix_s = time_s + _WALL_EVERY_S, math.inf
 
     def _keep_time(self, first_shot: int, time_s: Floats) -> Floats | None:
         """Add clock rows until they predict `time_s`. Returns what is left, for uneven shots."""
