@@ -14,18 +14,19 @@ import numpy as np
 
 from atm_sim.config import SimSection
 from atm_tracker.base.grid import Grid
-from atm_tracker.control.base import CARRIER, KERNEL, PROBE, SIGMA, Controller, State
+from atm_tracker.control.base import HEAD, KERNEL, Controller, State
 from atm_tracker.pulses.ramsey import RamseyPulse
 from atm_tracker.pulses.response import relaxation_rates
 
-_TOP, _COUNT, _VOTES, _SIZE = range(3, 7)
+_SIZE, _COUNT, _BALANCE = range(3)
 _MEAN, _VARIANCE, _WIDENING, _OFFSET, _CONTRAST, _DECAY, _STEP_HZ, _WAITS = range(8)
+_Step = Callable[[int, Any, Any, Any], None]
 
 
 class _Peer(Controller):
     def __init__(
         self,
-        step: Callable[[int, Any, Any], None],
+        step: _Step,
         grid: Grid,
         flanks: Sequence[RamseyPulse],
         size: int,
@@ -36,8 +37,8 @@ class _Peer(Controller):
         self._step, self._size, self._floats = step, size, floats
 
     def start(self, carrier: int) -> State:
-        words = np.array([carrier, 0, 0, self.grid.top, 0, 0, self._size], dtype=np.int64)
-        return State(words, np.array(self._floats, dtype=np.float64))
+        own = np.array([self._size, 0, 0], dtype=np.int64)
+        return State(self.head(carrier), own, np.array(self._floats, dtype=np.float64))
 
     @property
     def kernel(self) -> Any:
@@ -71,18 +72,20 @@ def frequency_binary_search(
     return peer
 
 
-def _two_point_step(outcome: int, words: Any, floats: Any) -> None:
-    words[_VOTES] += 1 if outcome == words[PROBE] else -1
-    words[_COUNT] += 1
-    words[PROBE] ^= 1
-    if words[_COUNT] == words[_SIZE]:
-        step = round(floats[0] * math.asin(words[_VOTES] / words[_SIZE]))
-        words[CARRIER] = min(max(words[CARRIER] + step, 0), words[_TOP])
-        words[_COUNT] = words[_VOTES] = 0
+def _two_point_step(outcome: int, head_at: Any, own_at: Any, floats: Any) -> None:
+    head, own = numba.carray(head_at, 1, HEAD)[0], numba.carray(own_at, 3, np.int64)
+    own[_BALANCE] += 1 if outcome == head.probe else -1
+    own[_COUNT] += 1
+    head.probe ^= 1
+    if own[_COUNT] == own[_SIZE]:
+        step = round(floats[0] * math.asin(own[_BALANCE] / own[_SIZE]))
+        head.carrier = head.played = min(max(head.carrier + step, 0), head.top)
+        own[_COUNT] = own[_BALANCE] = 0
 
 
-def _binary_search_step(outcome: int, words: Any, floats: Any) -> None:
-    rung, mirrored, sign = words[PROBE] >> 1, words[PROBE] & 1, 2 * outcome - 1
+def _binary_search_step(outcome: int, head_at: Any, own_at: Any, floats: Any) -> None:
+    head, own = numba.carray(head_at, 1, HEAD)[0], numba.carray(own_at, 3, np.int64)
+    rung, mirrored, sign = head.probe >> 1, head.probe & 1, 2 * outcome - 1
     wait_s, variance, decay = floats[_WAITS + rung], floats[_VARIANCE], floats[_DECAY]
     visible = floats[_CONTRAST] * math.exp(-wait_s * decay - 2 * (math.pi * wait_s) ** 2 * variance)
     move_hz = 2 * math.pi * sign * visible * variance * wait_s / (1 + sign * floats[_OFFSET])
@@ -90,19 +93,19 @@ def _binary_search_step(outcome: int, words: Any, floats: Any) -> None:
     floats[_MEAN] += move_hz if mirrored else -move_hz
     step = round(floats[_MEAN] / floats[_STEP_HZ])
     floats[_MEAN] -= step * floats[_STEP_HZ]
-    words[CARRIER] = min(max(words[CARRIER] + step, 0), words[_TOP])
+    head.carrier = head.played = min(max(head.carrier + step, 0), head.top)
     floats[_VARIANCE] = variance = variance - move_hz**2 + floats[_WIDENING]
-    words[SIGMA] = math.ceil(math.sqrt(variance))
+    head.sigma_hz = math.sqrt(variance)
 
     best_s = (math.sqrt(16 * math.pi**2 * variance + decay**2) - decay) / (
         8 * math.pi**2 * variance
     )
     rung = 0
-    while rung + 1 < words[_SIZE] and floats[_WAITS + rung] * floats[_WAITS + rung + 1] < best_s**2:
+    while rung + 1 < own[_SIZE] and floats[_WAITS + rung] * floats[_WAITS + rung + 1] < best_s**2:
         rung += 1
-    words[PROBE] = 2 * rung + 1 - mirrored
+    head.probe = 2 * rung + 1 - mirrored
 
 
 @cache
-def _compiled(step: Callable[[int, Any, Any], None]) -> Any:
+def _compiled(step: _Step) -> Any:
     return numba.cfunc(KERNEL, cache=True, error_model="numpy")(step)

@@ -6,10 +6,13 @@ import pytest
 from atm_sim.compare import peers
 from atm_sim.config import SimSection
 from atm_tracker import Grid, RamseyPulse, flip_probability
-from atm_tracker.control.base import SIGMA
 
 GRID, MIDDLE = Grid(1e9, 1.0, 10**8), 5 * 10**7
 SIM = SimSection.model_validate({"false_up": 0.05, "false_down": 0.2, "t2": "30 us"})
+
+
+def sigma_of(state):
+    return state.head["sigma_hz"][0]
 
 
 def flank(wait_s):
@@ -31,7 +34,7 @@ def test_berrittas_update_gives_the_mean_and_width_of_the_exact_posterior(outcom
     weights = np.exp(-0.5 * (detuning_hz / sigma_hz) ** 2) * (ones if outcome else 1 - ones)
     mean_hz = np.average(detuning_hz, weights=weights)
     width_hz = math.sqrt(np.average((detuning_hz - mean_hz) ** 2, weights=weights))
-    assert (carrier - MIDDLE, state.words[SIGMA]) == pytest.approx((mean_hz, width_hz), rel=2e-3)
+    assert (carrier - MIDDLE, sigma_of(state)) == pytest.approx((mean_hz, width_hz), rel=2e-3)
 
 
 def test_berrittas_wait_is_the_one_that_narrows_the_belief_most():
@@ -42,9 +45,7 @@ def test_berrittas_wait_is_the_one_that_narrows_the_belief_most():
     next(steps)
     for shot in range(60):
         _, probe = steps.send(shot // 2 % 2)
-        move = waits_s * np.exp(
-            -waits_s / 30e-6 - 2 * (math.pi * state.words[SIGMA] * waits_s) ** 2
-        )
+        move = waits_s * np.exp(-waits_s / 30e-6 - 2 * (math.pi * sigma_of(state) * waits_s) ** 2)
         assert abs(probe // 2 - move.argmax()) <= 1
     assert probe // 2 > 25
 
