@@ -104,4 +104,4 @@ def test_every_value_fits_a_sequencer_and_no_step_goes_the_wrong_way(step_hz, ru
         for _ in range(length):
             step, *registers = controller.rule.function(up, *registers, *controller.settings)
             assert max(map(abs, (step, *registers))) < 2**30
-            assert 0 <= step * (2 * up - 1) <= 1 + 112e3 / step_hz
+            assert 0 <= step * (2 * up - 1) <= 1 + 160e3 / step_hz

@@ -21,12 +21,13 @@ if TYPE_CHECKING:
     from atm_tracker.config.loading import Config
 
 KEYS_BY_KIND = {
-    "auto": (),
-    "fixed": ("gain",),
-    "binary-search": ("min_gain", "max_gain"),
+    "auto": ("tones",),
+    "fixed": ("gain", "tones"),
+    "binary-search": ("min_gain", "max_gain", "tones"),
     "bayes": ("ramsey", "false_up", "false_down", "t2"),
-    "custom": ("file", "settings"),
+    "custom": ("file", "settings", "tones"),
 }
+MAX_TONES = 8
 
 
 class ControllerSection(Section):
@@ -34,6 +35,7 @@ class ControllerSection(Section):
     gain_hz: Frequency = 9e3
     min_gain_hz: Frequency = 2e3
     max_gain_hz: Frequency = 64e3
+    tones_hz: tuple[Frequency, ...] = ()
     ramsey: Flag = True
     false_up: Probability | None = None
     false_down: Probability | None = None
@@ -76,3 +78,21 @@ class ControllerSection(Section):
                 ("controller.file", "controller.kind"),
                 'kind "custom" needs a Python file that defines RULE.',
             )
+        yield from self._tone_problems(config.loop.shot_rate_hz)
+
+    def _tone_problems(self, shot_rate_hz: float) -> Iterator[Problem]:
+        keys, tones_hz = ("controller.tones", "loop.shot_rate"), self.tones_hz
+        if len(tones_hz) > MAX_TONES:
+            yield Problem(keys, f"{len(tones_hz):,} tones are too many. {MAX_TONES} are allowed.")
+            return
+        # Higher ones would pick up the probes' own order, which repeats every 2 or 4 shots.
+        low_hz, high_hz = shot_rate_hz / 1e5, shot_rate_hz / 6
+        for index, tone_hz in enumerate(tones_hz):
+            if not low_hz <= tone_hz <= high_hz:
+                yield Problem(
+                    keys,
+                    f"{hz(tone_hz)} must be from {hz(low_hz)} to {hz(high_hz)}, which is a sixth "
+                    "of the shot rate.",
+                )
+            elif tone_hz in tones_hz[:index]:
+                yield Problem(keys, f"{hz(tone_hz)} is listed twice.")

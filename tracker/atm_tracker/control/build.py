@@ -1,6 +1,5 @@
 """The controller that a config asks for."""
 
-import math
 import runpy
 from dataclasses import replace
 
@@ -10,39 +9,52 @@ from atm_tracker.base.units import hz
 from atm_tracker.config import Config
 from atm_tracker.config.controller import ControllerSection
 from atm_tracker.control import rules
+from atm_tracker.control.auto import auto_rule
 from atm_tracker.control.base import Controller
 from atm_tracker.control.bayes import BayesController
 from atm_tracker.control.checks import Checks
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import Rule
+from atm_tracker.control.tones import resonators
 from atm_tracker.pulses.edge import Edge, measure_edge
 
 
 def build_controller(
-    config: Config, grid: Grid, rule: Rule | None = None, *, any_probe: bool = False
+    config: Config,
+    grid: Grid,
+    rule: Rule | None = None,
+    *,
+    any_probe: bool = False,
+    evenly_spaced: bool = True,
 ) -> Controller:
     """The configured controller, or one that runs `rule` in its place.
 
-    `any_probe` says whether the back end can play probes besides the pulse and its mirror.
+    `any_probe` says whether the back end can play probes besides the pulse and its mirror, and
+    `evenly_spaced` whether it keeps to the shot period.
     """
     section, pulse, order = config.controller, config.pulse.probe(), config.loop.probes
     edge, period_s = measure_edge(pulse), 1 / config.loop.shot_rate_hz
-    if rule is not None:
-        checks = _checks(config, edge, grid, 0.0)
-        return RealTimeController(rule, grid, pulse, order, checks=checks, period_s=period_s)
     # A step near S makes the carrier hop across the edge on every shot. Alternating probes would
     # keep in step with it and read all ones or all zeros, like a stuck readout. Pairs do not.
-    least_step_hz = section.gain_hz if section.kind == "fixed" else grid.step_hz
+    least_step_hz = 0.0 if rule else section.gain_hz if section.kind == "fixed" else grid.step_hz
     if least_step_hz > 0.3 * edge.sensitivity_hz and order == "mirrored":
         order = "paired"
     checks = _checks(config, edge, grid, least_step_hz)
-    if section.kind == "bayes":
+    if rule is None and section.kind == "bayes":
         ramsey = section.ramsey and any_probe
         return BayesController(
             section, grid, pulse, order, ramsey=ramsey, checks=checks, period_s=period_s
         )
-    rule = _configured_rule(section, edge, grid)
-    return RealTimeController(rule, grid, pulse, order, checks=checks, period_s=period_s)
+    if section.tones_hz and not evenly_spaced:
+        raise InputError(
+            "controller.tones: a resonator counts shots, and this back end does not space them "
+            'evenly. Leave the key out, or use kind = "bayes", which goes by their real times.'
+        )
+    tones = resonators(section.tones_hz, period_s, edge.sensitivity_hz / grid.step_hz)
+    rule = rule or _configured_rule(section, edge, grid)
+    return RealTimeController(
+        rule, grid, pulse, order, checks=checks, period_s=period_s, tones=tones
+    )
 
 
 def build_dwell(config: Config, grid: Grid) -> RealTimeController:
@@ -73,7 +85,7 @@ def _checks(config: Config, edge: Edge, grid: Grid, least_step_hz: float) -> Che
 
 def _configured_rule(section: ControllerSection, edge: Edge, grid: Grid) -> Rule:
     if section.kind == "auto":
-        return _auto_rule(edge, grid)
+        return auto_rule(edge, grid)
     if section.kind == "fixed":
         return Rule(rules.fixed, settings={"gain": hz(section.gain_hz, None)})
     if section.kind == "binary-search":
@@ -86,26 +98,6 @@ def _configured_rule(section: ControllerSection, edge: Edge, grid: Grid) -> Rule
             },
         )
     return _custom_rule(section)
-
-
-def _auto_rule(edge: Edge, grid: Grid) -> Rule:
-    """The gain starts at S/64, and stays from S/1024 to S/2. A sprint stays inside the range."""
-    reach_hz = abs(edge.far_edge_hz - edge.lock_offset_hz)
-    sprint_hz = min(max(edge.sensitivity_hz, reach_hz / 9), reach_hz / 2, 16 * edge.sensitivity_hz)
-    # S is 2^24 to 2^25 fine units, so that the smallest gain has 14 bits and a sprint still fits.
-    steps = min(max(edge.sensitivity_hz / grid.step_hz, 2**-4), 2**25 - 1)
-    fraction = 24 - math.floor(math.log2(steps))
-    fine = steps * 2**fraction
-    return Rule(
-        rules.auto,
-        registers={"level": 4 << 14, "trend": 0, "run": 0, "boost": 0, "rest": 1 << fraction >> 1},
-        settings={
-            "lowest": int(fine / 1024) - 2**14,
-            "max_boost": int(fine * sprint_hz / edge.sensitivity_hz),
-            "fraction": fraction,
-            "one": 1 << fraction,
-        },
-    )
 
 
 def _custom_rule(section: ControllerSection) -> Rule:

@@ -1,7 +1,8 @@
-"""A real-time rule inside what all of them share: probe order, check shots and band limits."""
+"""A real-time rule inside what all of them share: probe order, checks, tones and band limits."""
 
 import hashlib
 import marshal
+import math
 import random
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -13,6 +14,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numba.np.unsafe.ndarray import to_fixed_tuple
 
+from atm_tracker.base.arrays import Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.grid import MAX_TOP, Grid
 from atm_tracker.base.units import parse_option
@@ -27,7 +29,11 @@ from atm_tracker.control.checks import (
     next_probe,
 )
 from atm_tracker.control.rules import Rule
+from atm_tracker.control.tones import Tone, drive, turn
 from atm_tracker.pulses.probe import Probe
+
+_TONE_ROW = 7
+"""x, y, and the constants of `drive` and `turn`."""
 
 
 class RealTimeController(Controller):
@@ -37,6 +43,9 @@ class RealTimeController(Controller):
     A check that is answered rightly tells the rule nothing, and is kept from it. A wrong answer
     puts the qubit beyond the check, and so on that side of the carrier too. The rule gets it like
     any outcome, unless it is scouting. So checks hardly slow the chase after a jump.
+
+    The rule's step drives the `tones`, unless it was scouting. They turn after every shot.
+    A state's `own` holds the registers, the settings, the number of tones, and a row for each.
     """
 
     def __init__(
@@ -48,6 +57,7 @@ class RealTimeController(Controller):
         *,
         checks: Checks | None = None,
         period_s: float = 0.0,
+        tones: Sequence[Tone] = (),
     ) -> None:
         self.rule, self.grid, self.probes = rule, grid, (pulse, pulse.mirror())
         self.mask, self.checks, self.period_s = MASKS[order], checks or Checks(), period_s
@@ -55,6 +65,8 @@ class RealTimeController(Controller):
         self.settings = _integers(rule.settings, grid)
         self.scout = None if rule.scout is None else list(rule.registers).index(rule.scout)
         """The place among the registers of the one that holds the scouting offset."""
+        self.tones = tuple(tones)
+        self._arguments = len(self.registers) + len(self.settings)
         self._rehearse()
 
     @property
@@ -62,19 +74,41 @@ class RealTimeController(Controller):
         return super().plays_beside or self.scout is not None
 
     def start(self, carrier: int) -> State:
-        return self.state(carrier, self.checks.first_schedule, self.registers)
+        return self.state(
+            carrier, self.checks.first_schedule, self.registers + (0, 0) * len(self.tones)
+        )
 
     def state(self, carrier: int, schedule: int, registers: Sequence[int]) -> State:
-        """The state that a sequencer with these variables is in."""
-        state = State(self.head(carrier), np.array([*registers, *self.settings], dtype=np.int64))
+        """The state of a sequencer with these variables. `registers` are as from `kept`."""
+        count = len(self.registers)
+        own = [*registers[:count], *self.settings, len(self.tones)]
+        for index, tone in enumerate(self.tones):
+            own += [*registers[count + 2 * index :][:2], *tone.drive, *tone.turn]
+        state = State(self.head(carrier), np.array(own, dtype=np.int64))
         state.head["schedule"] = schedule
         with closing(self.shots(state)) as shots:  # Closing it notes where the next shot goes.
             next(shots)
         return state
 
     def kept(self, state: State) -> list[int]:
-        """The registers of `state`. With its carrier and schedule, they are all that changes."""
-        return list(state.own[: len(self.registers)].tolist())
+        """The rule's registers, then x and y of each tone.
+
+        With the carrier and the schedule, they are all that changes in a state.
+        """
+        return [*state.own[: len(self.registers)].tolist(), *self._xy(state).ravel().tolist()]
+
+    def catch_up(self, state: State, time_s: float) -> State:
+        """Turn the tones by the time in which no shot was played, and move the carrier along."""
+        pause_s = time_s - float(state.head["time_s"][0])
+        if not self.tones or abs(pause_s) < self.period_s / 16:
+            return state
+        carrier, kept = state.carrier, self.kept(state)[: len(self.registers)]
+        for tone, (x, y) in zip(self.tones, self._xy(state).tolist(), strict=True):
+            move, x, y = (0, x, y) if math.isnan(pause_s) else tone.after(x, y, pause_s)
+            carrier, kept = carrier + move, [*kept, x, y]
+        state = self.state(min(max(carrier, 0), self.grid.top), state.schedule, kept)
+        state.head["time_s"] = time_s
+        return state
 
     @property
     def kernel(self) -> Any:
@@ -85,7 +119,9 @@ class RealTimeController(Controller):
         function, top, mask = self.rule.function, self.grid.top, self.mask
         every, near, far = self.checks.every, self.checks.near, self.checks.far
         carrier, schedule, count = state.carrier, state.schedule, 0
-        arguments = [0, *state.own.tolist()]
+        arguments = [0, *state.own[: self._arguments].tolist()]
+        places = self._xy(state).tolist()
+        tones = [(xy, tone.drive, tone.turn) for xy, tone in zip(places, self.tones, strict=True)]
         returned, scout = slice(len(self.registers) + 1), self.scout
         try:
             while True:
@@ -99,13 +135,17 @@ class RealTimeController(Controller):
                 if check:
                     wrong = is_wrong(schedule, up)
                     schedule = after_check(schedule, wrong, every)
-                    if aside or not wrong:
-                        continue
                 else:
                     schedule = after_shot(schedule, every)
-                arguments[0] = up
-                arguments[returned] = function(*arguments)
-                carrier += arguments[0]
+                step = 0
+                if not check or (wrong and not aside):
+                    arguments[0] = up
+                    arguments[returned] = function(*arguments)
+                    step = arguments[0]
+                    carrier += step
+                for xy, (limit, share), (factor, shift, fraction) in tones:
+                    x, y = drive(0 if aside else step, xy[0], xy[1], limit, share)
+                    carrier, xy[0], xy[1] = turn(carrier, x, y, factor, shift, fraction)
                 if not 0 <= carrier <= top:
                     carrier = 0 if carrier < 0 else top
         finally:
@@ -113,7 +153,12 @@ class RealTimeController(Controller):
             head["carrier"], head["schedule"] = carrier, schedule
             head["played"], head["probe"] = played, probe
             head["time_s"] += count * self.period_s
-            state.own[:] = arguments[1:]
+            state.own[: self._arguments] = arguments[1:]
+            self._xy(state).flat = places
+
+    def _xy(self, state: State) -> Ints:
+        """A view of the tones' registers, one row a tone."""
+        return state.own[self._arguments + 1 :].reshape(-1, _TONE_ROW)[:, :2]
 
     def _rehearse(self) -> None:
         """Try the rule on made-up outcomes, so that a faulty one fails before the first shot."""
@@ -157,19 +202,27 @@ def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int,
 
     def step(outcome: int, head_at: Any, own_at: Any, floats: Any) -> None:
         _ = digest
-        head, own = numba.carray(head_at, 1, HEAD)[0], numba.carray(own_at, count, np.int64)
-        up, told = 1 if outcome == head.probe else 0, True
+        head, own = numba.carray(head_at, 1, HEAD)[0], numba.carray(own_at, count + 1, np.int64)
+        up, told, move = 1 if outcome == head.probe else 0, True, 0
+        aside = scout >= 0 and own[scout] != 0
         if is_check(head.schedule):
             wrong = is_wrong(head.schedule, up)
             head.schedule = after_check(head.schedule, wrong, head.every)
-            told = wrong == 1 and (scout < 0 or own[scout] == 0)
+            told = wrong == 1 and not aside
         else:
             head.schedule = after_shot(head.schedule, head.every)
         if told:
             result = function(up, *to_fixed_tuple(own, count))
             for index in range(kept):
                 own[index] = result[index + 1]
-            head.carrier = min(max(head.carrier + result[0], 0), head.top)
+            move = result[0]
+        carrier, end = head.carrier + move, count + 1 + own[count] * _TONE_ROW
+        own = numba.carray(own_at, end, np.int64)
+        for at in range(count + 1, end, _TONE_ROW):
+            x, y = drive(0 if aside else move, own[at], own[at + 1], own[at + 2], own[at + 3])
+            turned = turn(carrier, x, y, own[at + 4], own[at + 5], own[at + 6])
+            carrier, own[at], own[at + 1] = turned
+        head.carrier = min(max(carrier, 0), head.top)
         head.time_s += head.period_s
         aim(head, 0 if scout < 0 else own[scout])
 

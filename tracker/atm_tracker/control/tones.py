@@ -1,0 +1,83 @@
+"""Integer resonators, which predict tones of known frequency for any real-time rule.
+
+A tone is two registers, x and y, that turn by its angle on every shot. The carrier follows y. The
+rule's steps push both, so whatever the rule still has to follow at that frequency is learned.
+`drive` and `turn` keep to what a rule may use, so a sequencer runs them as they stand.
+"""
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from numba.extending import register_jitable
+
+LIMIT = 1 << 28
+"""Of x and y before a turn, which leaves them within three times this."""
+_DROPPED = 10
+"""x and y lose this many bits before they meet a factor of 12 bits, so the product fits."""
+
+
+@register_jitable  # type: ignore[untyped-decorator]
+def drive(step: int, x: int, y: int, limit: int, share: int) -> tuple[int, int]:
+    """Add a share of the rule's step. What exceeds `limit` is taken for a jump's, and left out.
+
+    The loop shifts a slow tone's phase by 90° and a fast one's not at all. Pushing x and y alike
+    lies halfway, so it serves both.
+    """
+    if step > limit:
+        step = limit
+    elif step < -limit:
+        step = -limit
+    step <<= share
+    return x + step, y + step
+
+
+@register_jitable  # type: ignore[untyped-decorator]
+def turn(
+    carrier: int, x: int, y: int, factor: int, shift: int, fraction: int
+) -> tuple[int, int, int]:
+    """Advance by one shot, and move the carrier with y. Two shears neither grow nor decay."""
+    x = LIMIT if x > LIMIT else -LIMIT if x < -LIMIT else x
+    y = LIMIT if y > LIMIT else -LIMIT if y < -LIMIT else y
+    carrier -= y >> fraction
+    x -= ((y >> _DROPPED) * factor) >> shift
+    y += ((x >> (_DROPPED + 1)) * factor) >> (shift - 1)
+    return carrier + (y >> fraction), x, y
+
+
+@dataclass(frozen=True)
+class Tone:
+    """`drive` and `turn` are the constants that those functions take after x and y."""
+
+    frequency_hz: float
+    drive: tuple[int, int]
+    turn: tuple[int, int, int]
+
+    def after(self, x: int, y: int, time_s: float) -> tuple[int, int, int]:
+        """The carrier's move, x and y, after `time_s` without a shot."""
+        factor, shift, fraction = self.turn
+        # The shears keep x half a shot behind y.
+        half = math.asin(factor / 2 ** (shift + _DROPPED + 1))
+        phasor = complex((x - y * math.sin(half)) / math.cos(half), y)
+        phasor *= cmath.rect(1, 2 * math.pi * self.frequency_hz * time_s)
+        new_x, new_y = (
+            min(max(round(value), -LIMIT), LIMIT)
+            for value in ((phasor * cmath.rect(1, -half)).real, phasor.imag)
+        )
+        return (new_y >> fraction) - (y >> fraction), new_x, new_y
+
+
+def resonators(frequencies_hz: Sequence[float], period_s: float, sensitivity: float) -> list[Tone]:
+    """For tones up to a sixth of the shot rate, and a pulse whose S is this many grid steps."""
+    # LIMIT is 256 S or more, unless the tones' moves together could then overflow the carrier.
+    fraction = max(math.floor(math.log2(LIMIT / (256 * max(sensitivity, 1)))), 4)
+    limit = min(math.ceil(sensitivity / 8), LIMIT >> (fraction + 8))
+    # Each takes an eighth of a step, or a sixteenth, so that half is left for the slow drift.
+    share = fraction - (3 if len(frequencies_hz) <= 4 else 4)
+    tones = []
+    for frequency_hz in frequencies_hz:
+        mantissa, exponent = math.frexp(2 * math.sin(math.pi * frequency_hz * period_s))
+        turning = round(mantissa * 2**12), 12 - exponent - _DROPPED, fraction
+        tones.append(Tone(frequency_hz, (limit, share), turning))
+    return tones
