@@ -7,7 +7,6 @@ import numba
 import numpy as np
 from numba import types
 
-from atm_sim.clock import ShotClock
 from atm_sim.noise import CHUNK
 from atm_sim.qubit import SimulatedQubit
 from atm_tracker.backends.one_shot import OneShotBackend
@@ -24,7 +23,10 @@ _PACED_BLOCK_S = 0.02
 
 
 def open_backend(config: Config, options: Options) -> Backend:
-    qubit = SimulatedQubit(config, options.seed, options.duration_s)
+    return simulator(config, options, SimulatedQubit(config, options.seed, options.duration_s))
+
+
+def simulator(config: Config, options: Options, qubit: SimulatedQubit) -> Backend:
     kind = SteppedSimulator if qubit.sim.mode == "exact" else CompiledSimulator
     return kind(config, options, qubit)
 
@@ -36,8 +38,8 @@ class _Simulator(Backend):
     any_probe = True
 
     def __init__(self, config: Config, options: Options, qubit: SimulatedQubit) -> None:
-        self.grid, self.qubit = Grid.around(config.loop), qubit
-        self.clock = ShotClock(config.loop.shot_rate_hz, real_time=options.real_time)
+        self.grid, self.qubit, self.clock = Grid.around(config.loop), qubit, qubit.clock
+        self.clock.real_time = options.real_time
         self._invert, self._swap = config.backend.invert_readout, config.backend.swap_sideband
         if options.real_time:
             paced = max(1, round(_PACED_BLOCK_S * config.loop.shot_rate_hz))
@@ -77,7 +79,7 @@ class SteppedSimulator(_Simulator, OneShotBackend):
 
     def play(self, probe: int) -> None:
         self._bit = self.qubit.shoot(self._probes[probe], self._carrier_hz, self.clock.now_s)
-        self.clock.periods += 1
+        self.clock.advance(1)
 
     def read(self) -> int:
         return self._bit ^ self._invert
@@ -110,6 +112,8 @@ class CompiledSimulator(_Simulator):
         qubit.check_time(clock.now_s)
         self._last_run = controller, state, clock.periods, qubit.shots
         shots = int(min(shots, qubit.end_s / clock.period_s - clock.periods + 1))
+        time_s = np.arange(clock.periods, clock.periods + shots, dtype=np.float64)
+        time_s *= clock.period_s
         larmor_hz, state = qubit.larmor.take(clock.periods, shots), state.copy()
         (played, estimate), bits = np.empty((2, shots), np.int32), np.empty((3, shots), np.uint8)
         outcome, probe, check = bits
@@ -120,14 +124,14 @@ class CompiledSimulator(_Simulator):
             state.own.view(np.uint8),
             state.floats,
             (self._tables, self._bounds, self._axes),
-            (self.grid.low_hz, self.grid.step_hz, qubit.reads_one(0), qubit.reads_one(1)),
+            (self.grid.low_hz, self.grid.step_hz, *qubit.readout.levels(time_s)),
             self._invert,
             larmor_hz,
             qubit.chance.take(qubit.shots, shots),
             (played, estimate, outcome, probe, check, sigma_hz),
         )
-        time_s = np.arange(clock.periods, clock.periods + shots, dtype=np.float64) * clock.period_s
-        qubit.shots, clock.periods = qubit.shots + shots, clock.periods + shots
+        qubit.shots += shots
+        clock.advance(shots)
         clock.wait()
         sigma = sigma_hz if controller.reports_sigma else None
         beside = estimate, check.view(bool)
@@ -151,7 +155,7 @@ def _shots(
     out: Any,
 ) -> None:
     tables, bounds, axes = responses
-    low_hz, step_hz, dark, bright = levels
+    low_hz, step_hz, darks, brights = levels
     carriers, estimates, outcomes, probes, checks, sigma_hz = out
     head = heads[0]
     for shot in range(len(chance)):
@@ -159,6 +163,7 @@ def _shots(
         detuning_hz = larmor_hz[shot] - (low_hz + carrier * step_hz)
         position = (detuning_hz - axes[probe, 0]) * (1 / axes[probe, 1])
         flip = look_up(tables, position, bounds[probe], bounds[probe + 1])
+        dark, bright = darks[min(shot, len(darks) - 1)], brights[min(shot, len(darks) - 1)]
         outcome = int(chance[shot] < dark + flip * (bright - dark)) ^ invert
         carriers[shot], outcomes[shot], probes[shot] = carrier, outcome, probe
         estimates[shot], checks[shot] = head.carrier, is_check(head.schedule)
@@ -177,7 +182,7 @@ def _shot_loop() -> Any:
         bytes_,
         floats,
         types.Tuple((floats, ints, types.float64[:, ::1])),
-        types.UniTuple(types.float64, 4),
+        types.Tuple((types.float64, types.float64, floats, floats)),
         types.int64,
         floats,
         floats,

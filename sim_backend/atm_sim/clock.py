@@ -1,21 +1,31 @@
-"""The simulator's virtual clock."""
+"""The simulated qubit's virtual clock."""
 
 import math
 import time
 
 
 class ShotClock:
-    """Counts shot periods. With `real_time` it keeps pace with the wall clock."""
+    """Shots start at whole shot periods. With `real_time` it keeps pace with the wall clock."""
 
-    def __init__(self, shot_rate_hz: float, *, real_time: bool) -> None:
-        self.period_s, self.periods = 1 / shot_rate_hz, 0
-        self._real_time, self._paused = real_time, False
+    def __init__(self, shot_rate_hz: float) -> None:
+        self.period_s, self.periods, self.real_time = 1 / shot_rate_hz, 0, False
+        self._paused = False
         self._origin_s: float | None = None
+        self._idle_until = 0.0  # in periods, so that many short waits add up exactly
 
     @property
     def now_s(self) -> float:
         """When the next shot starts."""
         return self.periods * self.period_s
+
+    def idle(self, duration_s: float) -> None:
+        """Let virtual time pass with no shot."""
+        self._idle_until += duration_s / self.period_s
+        self.periods = max(self.periods, math.ceil(self._idle_until - 1e-6))
+
+    def advance(self, periods: int) -> None:
+        """Count the periods that shots took."""
+        self._idle_until = self.periods = self.periods + periods
 
     def pause(self) -> None:
         self._paused = True
@@ -23,13 +33,13 @@ class ShotClock:
     def start(self) -> None:
         """Call before a block. In real time, the qubit has drifted on during a pause."""
         if self._origin_s is None:
-            self._origin_s = time.perf_counter()
-        if self._paused and self._real_time:
+            self._origin_s = time.perf_counter() - self.now_s
+        if self._paused and self.real_time:
             passed = math.ceil((time.perf_counter() - self._origin_s) / self.period_s)
-            self.periods = max(self.periods, passed)
+            self.advance(max(passed - self.periods, 0))
         self._paused = False
 
     def wait(self) -> None:
         """Call after a block. In real time, sleep until its last shot is over."""
-        if self._real_time and self._origin_s is not None:
+        if self.real_time and self._origin_s is not None:
             time.sleep(max(self._origin_s + self.now_s - time.perf_counter(), 0))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from atm_tracker.base.units import hz, seconds
 from atm_tracker.config import Config
@@ -116,6 +116,48 @@ class Trace(Section):
 
 
 Noise = Pink | White | Tone | Walk | Telegraph | Step | Line | Trace
+Noises = Annotated[tuple[Annotated[Noise, Field(discriminator="kind")], ...], Field(max_length=100)]
+MAX_OVERSAMPLING = 10
+"""Of shared noise. Samples between the shots cost time and memory, and no shot sees them."""
+
+
+def _as_list(weight: object) -> object:
+    return weight if isinstance(weight, list | tuple) else [weight]
+
+
+class SharedSection(Section):
+    """Noise that all qubits of a run see. It has its own `rate`, since theirs may differ."""
+
+    noise: Noises = ()
+    weight: Annotated[
+        tuple[Annotated[Number, Field(ge=-1e6, le=1e6)], ...], BeforeValidator(_as_list)
+    ] = (1.0,)
+    rate_hz: Annotated[float, quantity("rate", 0.01, 1e8)] = 10e3
+
+    def problems(self, config: Config) -> Iterator[Problem]:
+        if len(self.weight) not in (1, len(self.noise)):
+            yield Problem(
+                ("sim.shared.weight",),
+                f"{list(self.weight)} must be one number, or one for each of the "
+                f"{len(self.noise)} entries of sim.shared.noise.",
+            )
+        if self.noise and self.rate_hz > (most := MAX_OVERSAMPLING * config.loop.shot_rate_hz):
+            yield Problem(
+                ("sim.shared.rate", "loop.shot_rate"),
+                f"{hz(self.rate_hz)} must be at most {MAX_OVERSAMPLING} × shot_rate = {hz(most)}.",
+            )
+        yield from _noise_problems(self.noise, "sim.shared.noise", self.rate_hz, "sim.shared.rate")
+
+
+def _noise_problems(noises: Noises, table: str, rate_hz: float, rate_key: str) -> Iterator[Problem]:
+    for index, noise in enumerate(noises):
+        key = f"{table}[{index}]"
+        if isinstance(noise, Trace) and (noise.period_s is None) == (noise.time_column is None):
+            yield Problem((key,), "a trace needs either a period or a time_column.")
+        if isinstance(noise, Pink) and noise.low_cut_hz > rate_hz / 100:
+            limit = f"{rate_key.removeprefix('loop.')} / 100 = {hz(rate_hz / 100)}"
+            message = f"{hz(noise.low_cut_hz)} must be at most {limit}."
+            yield Problem((f"{key}.low_cut", rate_key), message)
 
 
 class _Change(Section):
@@ -173,9 +215,8 @@ class SimSection(Section):
     inverted_readout: Flag = False
     swapped_sideband: Flag = False
     mode: Literal["fast", "exact"] = "fast"
-    noise: Annotated[
-        tuple[Annotated[Noise, Field(discriminator="kind")], ...], Field(max_length=100)
-    ] = ()
+    noise: Noises = ()
+    shared: SharedSection | None = None
     readout: Annotated[
         tuple[Annotated[ReadoutChange, Field(discriminator="kind")], ...], Field(max_length=1000)
     ] = ()
@@ -195,11 +236,8 @@ class SimSection(Section):
                     "when the change before it is over."
                 )
                 yield Problem((f"sim.readout[{index}].time",), message)
-        for index, noise in enumerate(self.noise):
-            key = f"sim.noise[{index}]"
-            if isinstance(noise, Trace) and (noise.period_s is None) == (noise.time_column is None):
-                yield Problem((key,), "a trace needs either a period or a time_column.")
-            if isinstance(noise, Pink) and noise.low_cut_hz > config.loop.shot_rate_hz / 100:
-                limit = hz(config.loop.shot_rate_hz / 100)
-                message = f"{hz(noise.low_cut_hz)} must be at most shot_rate / 100 = {limit}."
-                yield Problem((f"{key}.low_cut", "loop.shot_rate"), message)
+        yield from _noise_problems(
+            self.noise, "sim.noise", config.loop.shot_rate_hz, "loop.shot_rate"
+        )
+        if self.shared:
+            yield from self.shared.problems(config)

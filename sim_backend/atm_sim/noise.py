@@ -35,6 +35,14 @@ class Stream:
             self._first += passed
         return self._values[first - self._first : first - self._first + size]
 
+    def between(self, places: Floats, *, stepped: bool) -> Floats:
+        """The values at ascending fractional places: interpolated, or held if `stepped`."""
+        if stepped:
+            places = np.floor(places + 1e-4)  # a place that rounding left just short counts
+        first = int(places[0])
+        values = self.take(first, int(places[-1]) - first + 2)
+        return np.asarray(np.interp(places - first, np.arange(len(values)), values))
+
 
 def source(
     noise: Noise, tick_s: float, shot_period_s: float, rng: np.random.Generator
@@ -85,7 +93,8 @@ def _tone(tone: Tone, tick_s: float) -> Chunks:
 
 def _wandering_tone(tone: Tone, tick_s: float, rng: np.random.Generator) -> Chunks:
     """The frequency is an Ornstein-Uhlenbeck process, and the harmonics share its phase."""
-    parts = [(1, tone), *((harmonic.order, harmonic) for harmonic in tone.harmonics)]
+    parts = [(1, tone.amplitude_hz, tone.phase_deg)]
+    parts += [(each.order, each.amplitude_hz, each.phase_deg) for each in tone.harmonics]
     keep = math.exp(-tick_s / tone.wander_time_s)
     kick_hz = tone.wander_hz * math.sqrt(-math.expm1(-2 * tick_s / tone.wander_time_s))
     off_hz, turns = rng.normal(0, tone.wander_hz), 0.0
@@ -95,8 +104,8 @@ def _wandering_tone(tone: Tone, tick_s: float, rng: np.random.Generator) -> Chun
         after = turns + np.cumsum(advance)
         off_hz, turns = wander_hz[-1], after[-1] % 1
         angle, chunk = 2 * np.pi * (after - advance), np.zeros(CHUNK)
-        for order, part in parts:
-            chunk += part.amplitude_hz * np.sin(order * angle + math.radians(part.phase_deg))
+        for order, amplitude_hz, phase_deg in parts:
+            chunk += amplitude_hz * np.sin(order * angle + math.radians(phase_deg))
         yield chunk
 
 

@@ -34,6 +34,8 @@ class Readout:
 
     def levels(self, time_s: Floats) -> tuple[Floats, Floats]:
         """Both chances at ascending times. Where the readout is steady, one entry serves all."""
+        if not len(time_s):
+            return time_s, time_s
         before, last = self._times_s.searchsorted((time_s[0], time_s[-1]), "right") - 1
         if before == last and (last % 2 == 0):  # changes start at the odd entries
             return self._unflipped[last : last + 1], self._flipped[last : last + 1]

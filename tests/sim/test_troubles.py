@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy.signal import hilbert
 
+from atm_sim.backend import CompiledSimulator, SteppedSimulator
 from atm_sim.qubit import SimulatedQubit
-from atm_tracker import AtmPulse, InputError, load_config
+from atm_tracker import AtmPulse, InputError, Options, load_config
+from atm_tracker.control.build import build_dwell
 
 PULSE = AtmPulse()
 HISTORY = [
@@ -75,3 +77,22 @@ def test_a_tone_wanders_as_asked_and_its_harmonic_follows():
     off_hz = np.diff(phase[::50]) / (2 * np.pi * 5e-3) - 500
     assert off_hz.std() == pytest.approx(2, rel=0.13)  # 520 correlation times: four sigma
     assert np.corrcoef(off_hz[20:], off_hz[:-20])[0, 1] == pytest.approx(np.exp(-1), abs=0.14)
+
+
+def test_the_compiled_loop_meets_the_troubles_as_single_shots_do():
+    readout = [
+        {"kind": "dead", "time": "20 ms", "fade": "30 ms"},
+        {"kind": "recovered", "time": "80 ms"},
+    ]
+    sim = {"readout": readout, "init_error": 0.1, "noise": [{"kind": "line", "offset": "50 kHz"}]}
+    config = load_config({"sim": sim | {"inverted_readout": True}})
+    outcomes = []
+    for kind in (CompiledSimulator, SteppedSimulator):
+        backend = kind(config, Options(), SimulatedQubit(config, 3))
+        backend.load(dwell := build_dwell(config, backend.grid))
+        state = dwell.start(backend.grid.to_carrier(18.0003e9))
+        outcomes.append([backend.run(dwell, state, 300)[0].outcome for _ in range(4)])
+    assert np.array_equal(*outcomes)
+    dead, recovered = np.split(np.ravel(outcomes[0])[500:], [300])
+    assert abs(dead[::2].mean() - dead[1::2].mean()) < 0.23  # four sigma
+    assert recovered[1::2].mean() - recovered[::2].mean() > 0.6
