@@ -72,4 +72,6 @@ def _chunks(maker: _Maker) -> Chunks:
 
 def _resampled(stream: Stream, ratio: float, stepped: bool) -> Chunks:
     for first in count(0, CHUNK):
-        yield stream.between(np.arange(first, first + CHUNK) * ratio, stepped=stepped)
+        yield stream.between(
+            np.arange(first, first + CHUNK, dtype=np.float64) * ratio, stepped=stepped
+        )
