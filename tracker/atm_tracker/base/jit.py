@@ -1,11 +1,44 @@
 """The numba settings that all kernels share."""
 
+import os
+import tempfile
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _is_writable(folder: Path) -> bool:
+    probe = folder / f"probe-{os.getpid()}"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe.write_bytes(b"")
+    except OSError:
+        return False
+    with suppress(OSError):
+        probe.unlink()
+    return True
+
+
+def _choose_cache() -> None:
+    """Move numba's cache to the user's own folder, if it cannot be written where it would be.
+
+    numba finds that out with `tempfile`, which on Windows retries a denied write 2³¹ times.
+    """
+    settings: Any = numba.config
+    if _is_writable(Path(settings.CACHE_DIR or Path(__file__).with_name("__pycache__"))):
+        return
+    home = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME")
+    folder = Path(home or os.path.expanduser("~/.cache"), "atm-tracker")  # noqa: PTH111 (no raise)
+    chosen = str(folder) if _is_writable(folder) else tempfile.mkdtemp(prefix="atm-tracker-")
+    settings.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = chosen
+
+
+_choose_cache()
 
 
 def kernel(function: F) -> F:

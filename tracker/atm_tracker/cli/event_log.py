@@ -1,8 +1,10 @@
 """Show a run's events on standard error."""
 
+import logging
 import queue
 import threading
 from contextlib import suppress
+from functools import partial
 from typing import Self
 
 from rich.console import Console
@@ -12,24 +14,32 @@ from atm_tracker.base.arrays import Bools
 from atm_tracker.base.status import Event
 
 
-class EventLog:
-    """A sink that prints events: all, or only faults, warnings and gaps.
+class EventLog(logging.Handler):
+    """A sink that prints events (all, or only faults, warnings and gaps) and logged warnings.
 
     It prints from a thread, because a Windows console blocks while text is selected in it.
     """
 
     def __init__(self, console: Console, *, troubles_only: bool = False) -> None:
+        super().__init__(logging.WARNING)
+        self.setFormatter(logging.Formatter("%(levelname)s %(name)s: %(message)s"))
         self._console, self._troubles_only = console, troubles_only
-        self._lines = queue.Queue[str](1000)
+        self._lines, self._ending = queue.Queue[str](1000), False
         self._thread = threading.Thread(target=self._work, name="event log", daemon=True)
 
     def __enter__(self) -> Self:
         self._thread.start()
+        logging.getLogger().addHandler(self)
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._offer("")
+        logging.getLogger().removeHandler(self)
+        self._ending = True
+        self._offer("")  # to wake the thread
         self._thread.join(1.0)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._offer(self.format(record))
 
     def add_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
         pass
@@ -44,5 +54,8 @@ class EventLog:
             self._lines.put_nowait(line)
 
     def _work(self) -> None:
-        while line := self._lines.get():
-            self._console.print(line, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        show = partial(self._console.print, markup=False, highlight=False, emoji=False)
+        while not (self._ending and self._lines.empty()):
+            with suppress(queue.Empty):
+                if line := self._lines.get(timeout=1.0):
+                    show(line, soft_wrap=True)

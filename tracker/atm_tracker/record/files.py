@@ -3,15 +3,18 @@
 import os
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from io import FileIO
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 _HEADER_BYTES = 256
+_TRIES, _PAUSE_S = 20, 0.05  # while another program has a file
+T = TypeVar("T")
 
 
 class AppendedFile:
@@ -64,28 +67,61 @@ class AppendedArray(AppendedFile):
 
 
 def replace_file(path: Path, data: bytes) -> None:
-    """Replace a file's contents in one step."""
-    scratch = path.with_suffix(".tmp")
+    """Replace a file's contents in one step. Read it with `read_replaced`.
+
+    Windows refuses while any program has the file open. The contents then stay beside it, as .new.
+    """
+    scratch, whole = path.with_suffix(".tmp"), path.with_suffix(".new")
     scratch.write_bytes(data)
-    for _ in range(20):
-        with suppress(PermissionError):  # Windows refuses while a reader has the file open.
-            scratch.replace(path)
-            return
-        time.sleep(0.05)
-    scratch.replace(path)
+    _retry(lambda: scratch.replace(whole), PermissionError)
+    with suppress(PermissionError):
+        _retry(lambda: whole.replace(path), PermissionError)
+
+
+def read_replaced(path: Path) -> bytes:
+    """The last contents that `replace_file` was given."""
+    with suppress(FileNotFoundError, PermissionError):
+        return path.with_suffix(".new").read_bytes()
+    return _retry(path.read_bytes, PermissionError)
 
 
 def try_lock(file: FileIO, *, shared: bool = False) -> bool:
-    """Lock an open file until it is closed. The system lifts the lock if the process dies."""
+    """Lock an open file until it is closed. The system lifts the lock if the process dies.
+
+    Readers take the shared lock for an instant, so the writer waits for up to a second.
+    """
     try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+        _retry(lambda: _lock(file, shared), BlockingIOError, 1 if shared else _TRIES)
     except OSError:
         return False
     return True
+
+
+def _retry(act: Callable[[], T], refusal: type[OSError], tries: int = _TRIES) -> T:
+    for _ in range(tries - 1):
+        with suppress(refusal):
+            return act()
+        time.sleep(_PAUSE_S)
+    return act()
+
+
+if sys.platform == "win32":
+    import ctypes
+    import msvcrt
+    from ctypes import wintypes
+
+    _FAIL_AT_ONCE, _EXCLUSIVE = 1, 2
+    _lock_file = ctypes.WinDLL("kernel32").LockFileEx  # msvcrt.locking has no shared lock.
+    _lock_file.argtypes = [wintypes.HANDLE, *[wintypes.DWORD] * 4, wintypes.LPVOID]
+
+    def _lock(file: FileIO, shared: bool) -> None:
+        flags = _FAIL_AT_ONCE if shared else _FAIL_AT_ONCE | _EXCLUSIVE
+        from_start = (ctypes.c_uint64 * 4)()  # an OVERLAPPED of zeros
+        if not _lock_file(msvcrt.get_osfhandle(file.fileno()), flags, 0, 1, 0, from_start):
+            raise BlockingIOError
+
+else:
+    import fcntl
+
+    def _lock(file: FileIO, shared: bool) -> None:
+        fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)

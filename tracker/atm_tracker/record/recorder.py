@@ -4,6 +4,7 @@ import queue
 import threading
 import time
 from collections import deque
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from atm_tracker.record.layout import RunInfo
 from atm_tracker.record.writer import Writer
 
 _SYNC_S = 5.0
+_HUNG_S = 60.0  # A disk that takes nothing for so long is no longer waited for.
 _MAX_WAITING_SHOTS = 4_000_000  # before a stalled disk costs shots
 _MAX_WAITING_BLOCKS = 4  # for a simulator, which can wait for the disk
 _Shots = tuple[int, Block, Bools]
@@ -32,17 +34,24 @@ class Recorder:
         except OSError as error:
             raise InputError(f"--out: {folder} cannot be written: {error.strerror}.") from None
         self._folder, self._may_wait = folder, may_wait
-        self._queue = queue.Queue[_Shots | Event | None](_MAX_WAITING_BLOCKS * may_wait)
+        self._queue = queue.SimpleQueue[_Shots | Event | str]()  # A status ends it.
+        self._room = threading.Semaphore(_MAX_WAITING_BLOCKS)
+        self._hung, self._closing_error = False, ""
         self._notices = deque[tuple[str, str, dict[str, Any]]]()
         self._unwritten = deque[Event](maxlen=10_000)
         self._queued = self._taken = self._written_to = 0
         self._end = (0, 0.0)  # the number and time of the shot after the last one offered
         self._failure = ""
+        self._confirmed_to: int | None = None
         self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
         self._thread.start()
 
     def add_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
-        if self._queued - self._taken < _MAX_WAITING_SHOTS:
+        if self._may_wait:
+            self._hung = not self._room.acquire(timeout=0 if self._hung else _HUNG_S)
+        else:
+            self._hung = self._queued - self._taken >= _MAX_WAITING_SHOTS
+        if not self._hung:
             self._queue.put((first_shot, block, locked))
             self._queued += len(block)
         else:
@@ -56,42 +65,61 @@ class Recorder:
         """The kind, message and data of events that the loop should raise for us."""
         return [self._notices.popleft() for _ in range(len(self._notices))]
 
-    def close(self, status: str) -> None:
+    def close(self, status: str, confirmed_to: int | None = None) -> None:
         """Write what is left. Raises `BackendError` if the record could not be completed."""
-        self._queue.put(None)
-        self._thread.join()
+        self._confirmed_to = confirmed_to
+        self._queue.put(status)
+        left = -1
+        while self._thread.is_alive() and left != (left := self._queue.qsize()):
+            self._thread.join(_HUNG_S)
+        hung = f"the disk has not answered for {_HUNG_S:g} s" * self._thread.is_alive()
+        if cause := hung or self._closing_error:
+            raise BackendError(
+                f"The record in {self._folder} could not be completed: {cause}. "
+                "What was written can be read."
+            )
+
+    def _work(self) -> None:
+        synced_s, unsynced = time.monotonic(), False
+        while not isinstance(item := self._next(), str):
+            try:
+                unsynced |= item is not None
+                if isinstance(item, Event):
+                    self._unwritten.append(item)
+                elif item is not None:
+                    self._write_shots(*item)
+                self._write_events()
+                if unsynced and not self._may_wait and time.monotonic() - synced_s > _SYNC_S:
+                    synced_s, unsynced = time.monotonic(), False
+                    self._writer.sync()
+            except Exception as error:  # If this thread died, the loss would go unreported.
+                self._fail(_cause(error))
+        try:
+            self._finish(item)
+        except Exception as error:
+            self._closing_error = _cause(error)
+
+    def _next(self) -> _Shots | Event | str | None:
+        """None in a pause, so that the last shots before a hold reach the disk too."""
+        with suppress(queue.Empty):
+            return self._queue.get(timeout=_SYNC_S)
+        return None
+
+    def _write_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
+        self._taken += len(block)
+        self._room.release()
+        self._writer.write_shots(first_shot, block, locked)
+        self._note_gap(first_shot)
+        self._written_to = first_shot + len(block)
+
+    def _finish(self, status: str) -> None:
         self._note_gap(self._end[0])
         for kind, message, data in self.take_notices():
             self._unwritten.append(Event(kind, *self._end, time.time(), message, data))
         try:
-            try:
-                self._write_events()
-            finally:
-                self._writer.close(status)
-        except OSError as error:
-            raise BackendError(
-                f"The record in {self._folder} could not be completed: {error.strerror}. "
-                "What was written can be read."
-            ) from None
-
-    def _work(self) -> None:
-        synced_s = time.monotonic()
-        while (item := self._queue.get()) is not None:
-            try:
-                if isinstance(item, Event):
-                    self._unwritten.append(item)
-                else:
-                    first_shot, block, _ = item
-                    self._taken += len(block)
-                    self._writer.write_shots(*item)
-                    self._note_gap(first_shot)
-                    self._written_to = first_shot + len(block)
-                self._write_events()
-                if not self._may_wait and time.monotonic() - synced_s > _SYNC_S:
-                    synced_s = time.monotonic()
-                    self._writer.sync()
-            except Exception as error:  # If this thread died, the loss would go unreported.
-                self._fail(getattr(error, "strerror", None) or repr(error))
+            self._write_events()
+        finally:
+            self._writer.close(status, self._confirmed_to)
 
     def _write_events(self) -> None:
         while self._unwritten:
@@ -109,3 +137,7 @@ class Recorder:
             cause, self._failure = self._failure or "they were not handed on", ""
             message = f"{missing} shots from shot {self._written_to} are not recorded: {cause}"
             self._notices.append(("gap", message, {"first": self._written_to, "count": missing}))
+
+
+def _cause(error: Exception) -> str:
+    return getattr(error, "strerror", None) or repr(error)
