@@ -9,7 +9,8 @@ ANY_PORT = {f"stream.{key}": "tcp://127.0.0.1:*" for key in ("publish", "control
 
 @pytest.fixture
 def config():
-    return load_config({"qubit": {"name": "Q1"}, "controller": {"gain": "9 kHz"}}, ANY_PORT)
+    keys = {"qubit.name": "Q1", "controller.gain": "9 kHz", "lock.check_every": 20}
+    return load_config({}, keys | ANY_PORT)
 
 
 @pytest.fixture

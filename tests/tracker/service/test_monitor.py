@@ -9,7 +9,8 @@ from atm_tracker.monitor.history import POINTS, History
 expect.set_options(timeout=60_000)
 
 
-def test_the_page_shows_the_state_takes_commands_and_goes_stale(serve, spawn, page):
+def test_the_page_shows_the_state_takes_commands_and_goes_stale(serve, spawn, page, monkeypatch):
+    monkeypatch.setenv("BOKEH_ALLOW_WS_ORIGIN", "another.invalid")  # It must not replace ours.
     service, said = serve("--set", "qubit.name=<i>Q</i> $$x$$")
     monitor = spawn("monitor", "--control", said["control"], "--port", 0, "--no-browser")
     address = re.search(r"http\S+", monitor.stdout.readline())[0]
@@ -27,6 +28,10 @@ def test_the_page_shows_the_state_takes_commands_and_goes_stale(serve, spawn, pa
         page.get_by_role("button", name=button).click()
         expect(state).to_have_text(then)
     expect(page.get_by_text("command: relock")).to_be_visible()
+    outer = page.context.browser.new_page()
+    outer.goto(address + "nothing")  # Not even a page of its own origin may frame it.
+    with outer.expect_console_message(lambda said: "frame-ancestors" in said.text, timeout=60_000):
+        outer.set_content(f'<iframe src="{address}"></iframe>')
     service.kill()
     expect(state).to_have_text("stale")
     monitor.kill()

@@ -1,5 +1,6 @@
 import json
 import logging
+import re
 import signal
 import sys
 import threading
@@ -24,7 +25,7 @@ from atm_tracker import (
     Status,
     load_run,
 )
-from atm_tracker import service as service_module
+from atm_tracker.service import server
 from atm_tracker.service.subscriber import Decoder
 
 
@@ -44,12 +45,14 @@ def test_a_subscriber_gets_the_very_shots_that_are_recorded(client, tmp_path):
     with closing(client.stream()) as stream:
         batches = list(islice(stream, 10))
     client.hold()
-    time.sleep(0.2)
+    while len(load_run(tmp_path / "record")) < batches[-1].first_shot + len(batches[-1]):
+        time.sleep(0.05)
     assert all(isinstance(batch, Shots) for batch in batches)
     run = load_run(tmp_path / "record", batches[0].first_shot)
-    for name in ("carrier_hz", "outcome", "probe", "locked", "time_s"):
+    for name in ("carrier_hz", "outcome", "probe", "locked", "time_s", "played_hz", "check"):
         heard = np.concatenate([getattr(batch, name) for batch in batches])
         assert np.array_equal(heard, getattr(run, name)[: len(heard)])
+    assert run.check.any() and (run.played_hz != run.carrier_hz)[run.check].all()
 
 
 def test_every_topic_has_the_whole_header_and_the_heartbeat_goes_on_in_a_hold(service, client):
@@ -174,7 +177,7 @@ def test_watch_lock_tells_whether_the_lock_held_throughout(client):
 
 
 def test_a_back_end_that_hangs_is_not_shown_as_locked(config, monkeypatch):
-    monkeypatch.setattr(service_module, "_STALL_S", 0.3)
+    monkeypatch.setattr(server, "_STALL_S", 0.3)
     freed = threading.Event()
     with Service(config, seed=1) as service:
         client = Client(service.control_address, timeout_s=20)
@@ -186,6 +189,18 @@ def test_a_back_end_that_hangs_is_not_shown_as_locked(config, monkeypatch):
         freed.set()
         assert status.state == "fault"
         assert client.wait_until_locked().interruptions >= 1
+
+
+def test_ctl_shows_the_last_warnings_and_a_repeated_one_hides_no_other(service, client, cli):
+    client.hold()
+    service.tracker.log("warning", "the contrast has fallen to 0.4")
+    for shot in range(9):
+        service.tracker.log("warning", f"shot {shot} was discarded")
+    said = cli("ctl", "--control", service.control_address, "--timeout", "60 s").out
+    assert re.findall(r"^warning +(.*) \(.* ago\)$", said, re.M) == [
+        "shot 8 was discarded",
+        "the contrast has fallen to 0.4",
+    ]
 
 
 def test_a_client_times_out_clearly_and_survives_a_restart(config):

@@ -11,6 +11,7 @@ from atm_tracker.base.units import hz, parse_option, seconds
 from atm_tracker.cli.common import AsJson, configured, report
 from atm_tracker.config.loading import parse_overrides
 from atm_tracker.service.client import Client
+from atm_tracker.service.wording import health_rows, warning_lines
 
 Control = Annotated[
     str | None, Parameter(help="The service's control address. tcp://127.0.0.1:5556 by default.")
@@ -23,13 +24,13 @@ _ARGUMENTS = {"run": "a number of shots", "set-carrier": 'a frequency, such as "
 
 
 def connect(
-    config: Path | None, control: str | None, keys: Path | None, timeout_s: float
+    config: Path | None, control: str | None, keys: Path | None, **timeouts_s: float
 ) -> Client:
     stream = configured(config, ()).stream
     address = control or stream.control.replace("//*:", "//0.0.0.0:").replace(
         "0.0.0.0", "127.0.0.1"
     )
-    return Client(address, keys=keys or stream.keys, timeout_s=timeout_s)
+    return Client(address, keys=keys or stream.keys, **timeouts_s)
 
 
 def ctl(
@@ -53,10 +54,12 @@ def ctl(
     arguments
         As in `run 50`, `set-carrier "18.001 GHz"` and `configure gain="5 kHz"`.
     timeout
-        How long to wait: by default 60 s for the lock or for shots, and 5 s for an answer.
+        How long to wait: by default 60 s for the lock or for shots, 120 s for slow instruments, and
+        5 s for an answer.
     """
     timeout_s = parse_option("--timeout", timeout, "time") if timeout else None
-    client = connect(config, control, keys, timeout_s or 5.0)
+    timeouts_s = {"timeout_s": timeout_s, "command_timeout_s": timeout_s} if timeout_s else {}
+    client = connect(config, control, keys, **timeouts_s)
     if command == "configure":
         settings = parse_overrides(text.removeprefix("controller.") for text in arguments)
         status = client.configure(**settings)
@@ -78,8 +81,10 @@ def ctl(
         ("carrier", hz(status.carrier_hz, 11)),
         ("gain", hz(status.gain_hz, 3)),
         ("outcome rate", f"{status.outcome_rate:.2f}"),
+        *health_rows(status),
         ("shots", f"{status.shots:,}, the last {seconds(status.data_age_s, 2)} ago"),
     ]
     if status.holders:
         rows.append(("held by", ", ".join(status.holders)))
-    report(msgspec.structs.asdict(status), rows, as_json)
+    rows += [("warning", line) for line in warning_lines(status)]
+    report(msgspec.to_builtins(status), rows, as_json)

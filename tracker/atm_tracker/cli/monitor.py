@@ -29,7 +29,7 @@ def monitor(
         raise InputError(f"--port: {port} must be from 0 to 65535.")
     from atm_tracker.monitor.server import serve_page
 
-    serve_page(connect(config, control, keys, 2.0), port, open_browser=not no_browser)
+    serve_page(connect(config, control, keys, timeout_s=2.0), port, open_browser=not no_browser)
 
 
 def require_bokeh() -> None:

@@ -1,9 +1,8 @@
 """`serve`."""
 
-import logging
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from rich.console import Console
@@ -58,7 +57,6 @@ def serve(
         if (sim := loaded.resolved().get("sim")) is not None:  # It must not follow the carrier.
             start["sim.larmor"] = sim.get("larmor", hz(loaded.loop.carrier_hz, None))
         loaded = loaded.replace(start)
-    logging.basicConfig(format="%(levelname)s %(name)s: %(message)s")
     with stop_requests() as stop, EventLog(Console(stderr=True)) as log, ExitStack() as stack:
         service = Service(loaded, out=folder, seed=seed, dry_run=dry_run)
         service.tracker.add_sink(log)
@@ -74,5 +72,11 @@ def serve(
             address = service.control_address.replace("0.0.0.0", "127.0.0.1")
             command = [sys.executable, "-m", "atm_tracker", "monitor", "--control", address]
             keys = ["--keys", str(loaded.stream.keys)] if loaded.stream.keys else []
-            stack.callback(stack.enter_context(subprocess.Popen(command + keys)).terminate)
+            stack.callback(_end, subprocess.Popen(command + keys))
         service.serve(stop)
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    process.kill()  # The live view has nothing to save.
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(5)

@@ -3,13 +3,14 @@
 import threading
 import time
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from atm_tracker.base.errors import ServiceError
-from atm_tracker.base.spectrum import LogSpectrum
+from atm_tracker.base.errors import ServiceError, ServiceTimeout
 from atm_tracker.base.status import Event
+from atm_tracker.monitor.spectrum import PAUSE_SHOTS, CarrierSpectrum
 from atm_tracker.service.client import Client
 from atm_tracker.service.messages import TOPICS, Log, ServiceStatus
 from atm_tracker.service.subscriber import Gap, Message, Restart, Shots
@@ -18,14 +19,13 @@ POINTS = 3000  # one for each 0.1 s: five minutes
 STALE_S = 2.0
 COLUMNS = ("time_s", "carrier_hz", "low_hz", "high_hz", "gain_hz", "outcome_rate")
 _POINT_S = 0.1
-_PSD_S = 120.0  # The spectrum starts afresh after this long, so that it shows the present.
 
 
 class History:
-    """Follows a service in a thread. Hold `lock` while reading."""
+    """Follows a service in a thread. Read it inside `with history.still():`."""
 
     def __init__(self) -> None:
-        self.lock = threading.Lock()
+        self._lock = threading.Lock()
         self.status: ServiceStatus | None = None
         self.heard_s = -np.inf
         self.points = deque[tuple[float, ...]](maxlen=POINTS)
@@ -33,18 +33,28 @@ class History:
         self.run_id = ""
         self._forget()
 
+    @contextmanager
+    def still(self) -> Iterator[None]:
+        """Keep the other thread out meanwhile."""
+        if not self._lock.acquire(timeout=STALE_S):
+            raise ServiceTimeout("the monitor does not keep up")
+        try:
+            yield
+        finally:
+            self._lock.release()
+
     def follow(self, client: Client) -> None:
         """Never returns. It waits for a service that is not there."""
         while True:
             with suppress(ServiceError):
                 state = client.full_state()
-                with self.lock:
+                with self.still():
                     self.lines.clear()
                     self.take(state.status)
                     for event in state.events:
                         self.take(event)
                 for live in client.stream(TOPICS):
-                    with self.lock:
+                    with self.still():
                         self.take(live)
             time.sleep(0.2)
 
@@ -66,7 +76,7 @@ class History:
             case ServiceStatus():
                 self.status, self.heard_s = message, time.monotonic()
             case Shots():
-                self._add_to_spectrum(message)
+                self.spectrum.add(message)
                 self._add_to_trace(message)
             case Event():
                 self._note(
@@ -84,44 +94,24 @@ class History:
 
     def _forget(self) -> None:
         self.points.clear()
-        self.spectrum: LogSpectrum | None = None
-        self._newer: LogSpectrum | None = None
+        self.spectrum = CarrierSpectrum()
         self._batch: list[Shots] = []
-        self._reference_hz, self._next_shot = 0.0, -1
-        self._period_s, self._last_s, self._begun_s = 0.0, 0.0, 0.0
 
     def _add_to_trace(self, shots: Shots) -> None:
         if self._batch and shots.time_s[0] - self._batch[0].time_s[0] >= _POINT_S:
-            carrier_hz, locked, outcome, time_s = (
+            carrier_hz, locked, outcome, time_s, check = (
                 np.concatenate([getattr(part, name) for part in self._batch])
-                for name in ("carrier_hz", "locked", "outcome", "time_s")
+                for name in ("carrier_hz", "locked", "outcome", "time_s", "check")
             )
             good = carrier_hz[locked] if locked.any() else np.array([np.nan])
-            gain_hz = np.abs(np.diff(good)).mean() if len(good) > 1 else np.nan
+            steps = np.diff(carrier_hz)[locked[1:] & (locked & ~check)[:-1]]
+            gain_hz = np.abs(steps).mean() if len(steps) else np.nan
             self.points.append(
                 (time_s[-1], good.mean(), good.min(), good.max(), gain_hz, outcome.mean())
             )
-            if shots.time_s[0] - time_s[-1] > max(5 * _POINT_S, 50 * self._period_s):
+            if shots.time_s[0] - time_s[-1] > max(
+                5 * _POINT_S, PAUSE_SHOTS * self.spectrum.period_s
+            ):
                 self.points.append((time_s[-1], *[np.nan] * 5))  # no line across a hold
             self._batch = []
         self._batch.append(shots)
-
-    def _add_to_spectrum(self, shots: Shots) -> None:
-        wait_s, self._last_s = shots.time_s[0] - self._last_s, shots.time_s[-1]
-        follows, self._next_shot = shots.first_shot == self._next_shot, -1
-        if not shots.locked.all():
-            return
-        self._next_shot = shots.first_shot + len(shots)
-        if self.spectrum is None:
-            if not follows:
-                return
-            self._period_s = (wait_s + shots.time_s[-1] - shots.time_s[0]) / len(shots)
-            self._reference_hz, self._begun_s = shots.carrier_hz[0], self._last_s
-            self.spectrum = LogSpectrum(1 / self._period_s)
-        if self._last_s - self._begun_s > max(_PSD_S, 8192 * self._period_s):
-            self.spectrum, self._begun_s = self._newer or self.spectrum, self._last_s
-            self._newer = LogSpectrum(1 / self._period_s)
-        for spectrum in filter(None, (self.spectrum, self._newer)):
-            if not follows or wait_s > 50 * self._period_s:
-                spectrum.gap()
-            spectrum.add(shots.carrier_hz - self._reference_hz)

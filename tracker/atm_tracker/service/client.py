@@ -6,7 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,8 +15,8 @@ import zmq
 
 from atm_tracker.base.address import check_address, split_address
 from atm_tracker.base.errors import InputError, ServiceError, ServiceTimeout, nearest
-from atm_tracker.service.keys import secure_client
-from atm_tracker.service.messages import OPERATOR, TOPICS, FullState, Reply, ServiceStatus
+from atm_tracker.service.connection import Route
+from atm_tracker.service.messages import OPERATOR, TOPICS, FullState, ServiceStatus
 from atm_tracker.service.subscriber import Decoder, Message
 
 _POLL_S = 0.01
@@ -32,10 +32,11 @@ class LockWatch:
 
 
 class Client:
-    """A service's client. Each request has a connection of its own, so a restart does no harm.
+    """A service's client. It outlives a restart of the service.
 
     `keys` is the folder of CURVE keys, if the service has them. A command returns the status after
-    it. A refused one raises `InputError` or `ServiceError`, and silence raises `ServiceTimeout`.
+    it. A refused one raises `InputError` or `ServiceError`, and `timeout_s` of silence raises
+    `ServiceTimeout`. While the service answers, slow instruments get `command_timeout_s`.
     """
 
     def __init__(
@@ -44,25 +45,25 @@ class Client:
         *,
         keys: str | Path | None = None,
         timeout_s: float = 5.0,
+        command_timeout_s: float = 120.0,
     ) -> None:
-        if not 0 < timeout_s <= 86400:
-            raise InputError(f"timeout: {timeout_s} must be above zero, and at most a day.")
-        self._address, self._timeout_s = check_address(control_address), timeout_s
-        self._keys = None if keys is None else Path(keys)
+        self._timeout_s = _checked("timeout", timeout_s)
+        self._patience_s = _checked("command_timeout", command_timeout_s)
+        self._route = Route(check_address(control_address), None if keys is None else Path(keys))
         self._holder = OPERATOR
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        """No connection outlives a call, so there is nothing to close."""
+        """There is nothing to close."""
 
     def status(self) -> ServiceStatus:
-        return self._command("status")
+        return msgspec.convert(self._route.ask("status", self._timeout_s), ServiceStatus)
 
     def full_state(self) -> FullState:
         """The status with the config, the recent events, and where the streams are."""
-        return msgspec.convert(self._request("state"), FullState)
+        return msgspec.convert(self._route.ask("state", self._timeout_s), FullState)
 
     def hold(self) -> ServiceStatus:
         """Stop playing. When this returns, the instruments are free."""
@@ -163,17 +164,17 @@ class Client:
             raise InputError(f"topics: {topic!r} is unknown. {nearest(topic, TOPICS)}")
         wanted, timeout_s = (
             {"status": False} | dict.fromkeys(asked, True),
-            timeout_s or self._timeout_s,
+            _checked("timeout", timeout_s or self._timeout_s),
         )
         state = self.full_state()
         host, port = split_address(state.publish)
-        host = split_address(self._address)[0] if host == "0.0.0.0" else host
+        host = split_address(self._route.address)[0] if host == "0.0.0.0" else host
         decoder = Decoder(state.status.run_id)
-        with self._connect(zmq.SUB, f"tcp://{host}:{port}") as socket:
+        with replace(self._route, address=f"tcp://{host}:{port}").connect(zmq.SUB) as socket:
             for topic in wanted:
                 socket.subscribe(topic)
             while socket.poll(round(timeout_s * 1000)):
-                yield from decoder.decode(socket.recv_multipart(), wanted)
+                yield from decoder.decode(socket.recv_multipart(zmq.NOBLOCK), wanted)
         raise ServiceTimeout(f"No message from tcp://{host}:{port} for {timeout_s:g} s.")
 
     def _wait(
@@ -181,54 +182,24 @@ class Client:
     ) -> ServiceStatus:
         deadline_s, pause_s = time.monotonic() + timeout_s, _POLL_S
         while True:
-            patience_s = min(self._timeout_s, max(deadline_s - time.monotonic(), 0.2))
+            patience_s = min(self._timeout_s, max(0.2, deadline_s - time.monotonic()))
             try:
-                status = msgspec.convert(self._request("status", patience_s), ServiceStatus)
+                status = msgspec.convert(self._route.ask("status", patience_s), ServiceStatus)
                 if done(status):
                     return status
                 last = f"The tracker is {status.state}: {status.reason}."
             except ServiceTimeout as error:
                 last = str(error)
-            if time.monotonic() >= deadline_s:
+            if not time.monotonic() < deadline_s:  # A NaN must not wait for ever.
                 raise ServiceTimeout(f"Waited {timeout_s:g} s for {what}. {last}")
             time.sleep(pause_s := min(1.2 * pause_s, 0.25))
 
     def _command(self, command: str, /, **arguments: Any) -> ServiceStatus:
-        return msgspec.convert(self._request(command, **arguments), ServiceStatus)
-
-    def _request(self, command: str, timeout_s: float | None = None, /, **arguments: Any) -> Any:
-        timeout_s = timeout_s or self._timeout_s
-        with self._connect(zmq.REQ, self._address) as socket:
-            socket.send(msgspec.json.encode({"command": command, **arguments}, enc_hook=_plain))
-            if not socket.poll(round(timeout_s * 1000)):
-                raise ServiceTimeout(
-                    f"No answer to {command!r} from {self._address} within {timeout_s:.3g} s. "
-                    "Is the service running there, and with the same keys?"
-                )
-            try:
-                reply = msgspec.json.decode(socket.recv(), type=Reply)
-            except msgspec.MsgspecError:
-                raise ServiceError(f"What answers at {self._address} is no atm-tracker.") from None
-        if not reply.ok:
-            raise (InputError if reply.bad_input else ServiceError)(reply.error)
-        return reply.result
-
-    @contextmanager
-    def _connect(self, kind: int, address: str) -> Iterator[zmq.Socket[bytes]]:
-        socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
-        with socket:
-            socket.linger = 0  # A command that was never delivered must not be, later.
-            if self._keys:
-                secure_client(socket, self._keys)
-            try:
-                socket.connect(address)
-            except zmq.ZMQError:
-                raise InputError(f"{address!r} must name one host and one port.") from None
-            yield socket
+        result = self._route.command(command, arguments, self._timeout_s, self._patience_s)
+        return msgspec.convert(result, ServiceStatus)
 
 
-def _plain(value: Any) -> Any:
-    """numpy's scalars as Python's."""
-    if not hasattr(value, "item"):
-        raise InputError(f"{value!r} cannot be sent. It must be a number or text.")
-    return value.item()
+def _checked(name: str, timeout_s: float) -> float:
+    if not 0 < timeout_s <= 86400:
+        raise InputError(f"{name}: {timeout_s} must be above zero, and at most a day.")
+    return timeout_s

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import msgspec
@@ -14,12 +15,20 @@ from atm_tracker.base.errors import InputError, ServiceError
 from atm_tracker.record.layout import RunInfo
 from atm_tracker.service import messages
 from atm_tracker.service.messages import MAX_REQUEST_BYTES, PROTOCOL, Command, Reply
-from atm_tracker.service.sockets import Sockets
+from atm_tracker.service.sockets import JOIN_S, Sockets
 
 _REST_S = 0.002  # after each request, so that a flood cannot take the interpreter from the loop
-_EXPIRY_S = 4.0  # A client has given up by then, and would not expect its command to act.
+_EXPIRY_S = 4.0  # A client that is silent for so long has given up, and expects nothing to happen.
 _MAX_WAITING = 16
 _Envelope = list[bytes]
+
+
+@dataclass
+class _Waiting:
+    envelope: _Envelope
+    command: Command
+    heard_s: float
+    """When its client last sent anything."""
 
 
 class Control:
@@ -28,9 +37,9 @@ class Control:
     def __init__(self, sockets: Sockets, info: RunInfo, answer: Callable[[Command], Any]) -> None:
         self._socket, self._gatekeeper = sockets.control, sockets.gatekeeper
         self._info, self._answer = info, answer
-        self._commands = queue.Queue[tuple[_Envelope, Command, float]](_MAX_WAITING)
+        self._commands = queue.SimpleQueue[_Waiting]()
         self._replies = deque[_Envelope]()
-        self._unanswered = 0
+        self._unanswered = deque[_Waiting]()
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._work, name="control", daemon=True)
         self._thread.start()
@@ -38,35 +47,35 @@ class Control:
     def serve_one(self, carry_out: Callable[[Command], Any], wait_s: float = 0.0) -> None:
         """In the loop's thread: carry out the oldest command, if there is one."""
         try:
-            envelope, command, received_s = self._commands.get(wait_s > 0, wait_s)
+            waiting = self._commands.get(wait_s > 0, wait_s)
         except queue.Empty:
             return
 
         def act() -> Any:
-            if time.monotonic() - received_s > _EXPIRY_S and not isinstance(command, messages.Stop):
+            command, silent_s = waiting.command, time.monotonic() - waiting.heard_s
+            if silent_s > _EXPIRY_S and not isinstance(command, messages.Stop):
                 raise ServiceError("The loop was busy for too long, so the command was dropped.")
             return carry_out(command)
 
-        self._replies.append([*envelope, self._reply(act)])
+        self._replies.append([*waiting.envelope, self._reply(act)])
 
     def finish(self) -> None:
         self._stop.set()
-        self._thread.join()
+        self._thread.join(JOIN_S)
 
     def _work(self) -> None:
         poller = zmq.Poller()
         poller.register(self._socket, zmq.POLLIN)
-        if self._gatekeeper:
-            poller.register(self._gatekeeper.socket, zmq.POLLIN)
+        poller.register(self._gatekeeper.socket, zmq.POLLIN)
         while self._replies or not self._stop.is_set():
             ready = dict(poller.poll(2 if self._unanswered else 100))
-            if self._gatekeeper and self._gatekeeper.socket in ready:
+            if self._gatekeeper.socket in ready:
                 self._gatekeeper.answer()
             if self._socket in ready:
-                self._take(self._socket.recv_multipart(copy=False))
+                self._take(self._socket.recv_multipart(zmq.NOBLOCK, copy=False))
             while self._replies:
                 self._socket.send_multipart(self._replies.popleft())
-                self._unanswered -= 1
+                self._unanswered.popleft()
             if ready:
                 time.sleep(_REST_S)
 
@@ -74,19 +83,22 @@ class Control:
         # A REQ socket puts an empty frame after the sender's identity. A DEALER may not.
         split = 2 if len(frames) > 2 and not len(frames[1]) else 1
         envelope, queued = [frame.bytes for frame in frames[:split]], False
+        for waiting in self._unanswered:
+            if waiting.envelope[0] == envelope[0]:
+                waiting.heard_s = time.monotonic()
 
         def act() -> Any:
             nonlocal queued
             command = _decode(frames[split:])
             if isinstance(command, messages.GetStatus | messages.GetState):
                 return self._answer(command)
-            if self._commands.full():
+            if len(self._unanswered) >= _MAX_WAITING:
                 raise ServiceError(f"{_MAX_WAITING} commands are waiting already. Try again.")
-            self._commands.put((envelope, command, time.monotonic()))
+            self._unanswered.append(_Waiting(envelope, command, time.monotonic()))
+            self._commands.put(self._unanswered[-1])
             queued = True
 
         reply = self._reply(act)
-        self._unanswered += queued
         if not queued:
             self._socket.send_multipart([*envelope, reply])
 

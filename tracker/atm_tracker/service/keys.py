@@ -30,14 +30,6 @@ def read_key(folder: Path, name: str) -> bytes:
     return key
 
 
-def secure_service(socket: zmq.Socket[bytes], folder: Path) -> None:
-    socket.curve_secretkey = read_key(folder, "service.key_secret")
-    socket.curve_server = True
-    # With these, libzmq refuses everyone unless a gatekeeper vouches for them.
-    socket.zap_domain = b"atm-tracker"
-    socket.zap_enforce_domain = True
-
-
 def secure_client(socket: zmq.Socket[bytes], folder: Path) -> None:
     socket.curve_serverkey = read_key(folder, "service.key")
     socket.curve_publickey = read_key(folder, "client.key")
@@ -45,14 +37,29 @@ def secure_client(socket: zmq.Socket[bytes], folder: Path) -> None:
 
 
 class Gatekeeper:
-    """Admits only the client key, over ZAP. pyzmq's own needs tornado on Windows."""
+    """Decides over ZAP who may connect: the client key, or anyone if there are no keys.
 
-    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], folder: Path) -> None:
-        self._admitted = z85.decode(read_key(folder, "client.key"))
+    pyzmq's own needs tornado on Windows.
+    """
+
+    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], folder: Path | None) -> None:
+        self._folder = folder
+        self._admitted = (
+            [b"CURVE", z85.decode(read_key(folder, "client.key"))] if folder else [b"NULL"]
+        )
         self.socket = context.socket(zmq.REP)
         self.socket.bind("inproc://zeromq.zap.01")
 
+    def guard(self, socket: zmq.Socket[bytes]) -> None:
+        """Call this before `socket` is bound."""
+        if self._folder:
+            socket.curve_secretkey = read_key(self._folder, "service.key_secret")
+            socket.curve_server = True
+        # Without a domain, libzmq takes whatever does not greet it for ZMTP 1.0, even a browser.
+        socket.zap_domain = b"atm-tracker"
+        socket.zap_enforce_domain = True
+
     def answer(self) -> None:
-        version, request, _, _, _, *credentials = self.socket.recv_multipart()
-        code = b"200" if credentials == [b"CURVE", self._admitted] else b"400"
+        version, request, _, _, _, *credentials = self.socket.recv_multipart(zmq.NOBLOCK)
+        code = b"200" if credentials == self._admitted else b"400"
         self.socket.send_multipart([version, request, code, b"", b"", b""])

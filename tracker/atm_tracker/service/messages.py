@@ -39,6 +39,11 @@ class Log(Struct, frozen=True):
     message: str
 
 
+class RecentWarning(Struct, frozen=True):
+    message: str
+    age_s: float
+
+
 class ServiceStatus(Status, frozen=True):
     """The tracker's status, and what only the service knows."""
 
@@ -51,6 +56,8 @@ class ServiceStatus(Status, frozen=True):
     """Who keeps the tracker held."""
     shots_left: int
     """Of a `run` command."""
+    warnings: tuple[RecentWarning, ...] = ()
+    """The last few that differ, the oldest first."""
 
 
 class FullState(Struct, frozen=True):

@@ -1,6 +1,7 @@
 """The thread that publishes shots, status, events and logs."""
 
 import logging
+import re
 import threading
 import time
 from collections import deque
@@ -17,10 +18,20 @@ from atm_tracker.backends.seam import Block
 from atm_tracker.base.arrays import Bools
 from atm_tracker.base.status import Event
 from atm_tracker.record.layout import RunInfo
-from atm_tracker.service.messages import PROTOCOL, TOPICS, Header, Log, ServiceStatus, ShotsBody
+from atm_tracker.service.messages import (
+    PROTOCOL,
+    TOPICS,
+    Header,
+    Log,
+    RecentWarning,
+    ServiceStatus,
+    ShotsBody,
+)
+from atm_tracker.service.sockets import JOIN_S
 
 _BATCH_S = 0.02
 _HEARTBEAT_S = 0.25
+_KEPT_WARNINGS = 3
 _Shots = tuple[int, Block, Bools]
 
 
@@ -36,8 +47,11 @@ class Publisher(logging.Handler):
         self._notes = deque[tuple[str, int, Event | Log]](maxlen=10_000)
         self.sequences = dict.fromkeys(TOPICS, 0)
         self.recent_events = deque[Event](maxlen=100)
+        self._warnings: dict[str, tuple[str, float]] = {}
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._work, name="publisher", daemon=True)
+
+    def start(self) -> None:
         self._thread.start()
 
     def add_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
@@ -45,7 +59,18 @@ class Publisher(logging.Handler):
 
     def add_event(self, event: Event) -> None:
         self.recent_events.append(event)
+        if event.kind == "warning":
+            # One that repeats, with whatever numbers, must not push the others out.
+            sort = re.sub(r"[\d.,]+", "", event.message)
+            others = [item for item in self._warnings.items() if item[0] != sort]
+            newest = {sort: (event.message[:500], time.monotonic())}
+            self._warnings = dict(others[1 - _KEPT_WARNINGS :]) | newest
         self._notes.append(("events", self._number("events"), event))
+
+    def warnings(self) -> list[RecentWarning]:
+        return [
+            RecentWarning(text, time.monotonic() - at_s) for text, at_s in self._warnings.values()
+        ]
 
     def emit(self, record: logging.LogRecord) -> None:
         log = Log(record.levelname, record.name, self.format(record)[:2000])
@@ -54,7 +79,7 @@ class Publisher(logging.Handler):
     def finish(self) -> None:
         """Send what is left, and end the thread."""
         self._stop.set()
-        self._thread.join()
+        self._thread.join(JOIN_S)
 
     def _number(self, topic: str) -> int:
         """A message is numbered before it can be dropped, so that every loss shows."""
@@ -78,17 +103,19 @@ class Publisher(logging.Handler):
 
     def _batches(self) -> Iterator[tuple[int, dict[str, NDArray[Any]]]]:
         """The waiting blocks, joined wherever they follow each other and hold the same arrays."""
-        waiting, before = [], 0
+        waiting, before, to_hz = [], 0, self._info.grid.to_hz
         for _ in range(len(self._blocks)):
             first_shot, block, locked = self._blocks.popleft()
             arrays = {
                 "time_s": block.time_s,
-                "carrier_hz": self._info.grid.to_hz(block.carrier.astype(np.float64)),
+                "carrier_hz": to_hz(block.estimates().astype(np.float64)),
                 "outcome": block.outcome,
                 "probe": block.probe,
                 "locked": locked,
                 "larmor_hz": block.larmor_hz,
                 "sigma_hz": block.sigma_hz,
+                "played_hz": to_hz(block.carrier.astype(np.float64)),
+                "check": block.checks(),
             }
             present = {name: array for name, array in arrays.items() if array is not None}
             waiting.append(((first_shot - before, tuple(present)), first_shot, present))

@@ -22,6 +22,7 @@ from atm_tracker.service.publisher import Publisher
 from atm_tracker.service.sockets import Sockets
 
 _STALL_S = 2.0
+_STOP_S = 120.0  # for the back end to end its block and close
 _MAX_HOLDERS = 100
 
 
@@ -45,7 +46,7 @@ class Service:
         self._record = None if out is None else str(Path(out).absolute())
         self._holders, self._shots_left, self._stalls = list[str](), 0, 0
         self._stall_s = _STALL_S + 3 / config.loop.shot_rate_hz
-        self._stop, self._ended = threading.Event(), False
+        self._stop, self._ended, self._commanded = threading.Event(), False, False
         self._failure: Exception | None = None
         sockets = Sockets(config.stream)  # first, so that a port in use leaves no empty record
         try:
@@ -68,6 +69,7 @@ class Service:
             sockets.control_address,
         )
         self._publisher = Publisher(sockets.publish, self.tracker.info, self._status)
+        self._publisher.start()
         self.tracker.add_sink(self._publisher)
         self._control = Control(sockets, self.tracker.info, self._answer)
         logging.getLogger().addHandler(self._publisher)
@@ -88,9 +90,9 @@ class Service:
                     self._stalls += was_locked and time.monotonic() - self._fresh_s > self._stall_s
                     self._fresh_s = time.monotonic()
                 if self._shots_left:
-                    if done == self._shots_left:
+                    if done >= self._shots_left:
                         tracker.hold()
-                    self._shots_left -= done
+                    self._shots_left = max(self._shots_left - done, 0)
                 self._control.serve_one(self._carry_out, 0.05 if tracker.idle else 0.0)
             tracker.log("command", "stop", command="stop")
             tracker.close("stopped")
@@ -108,7 +110,12 @@ class Service:
 
     def __exit__(self, *_: object) -> None:
         self._stop.set()
-        self._thread.join()
+        self._thread.join(_STOP_S)
+        if self._thread.is_alive():
+            raise ServiceError(
+                f"The service has not stopped after {_STOP_S:g} s. An instrument or the disk may "
+                "have hung, and the outputs may still be on."
+            )
         if self._failure:
             raise self._failure
 
@@ -121,6 +128,7 @@ class Service:
             fields |= {"state": "held", "reason": "the service has stopped"}
         elif fields["state"] == "locked" and age_s > self._stall_s:
             reason = f"the back end has given no shots for {seconds(age_s, 2)}"
+            reason += ", and is busy with a command" * self._commanded
             fields |= {"state": "fault", "reason": reason, "last_shot_locked": False}
         return ServiceStatus(
             **fields,
@@ -130,6 +138,7 @@ class Service:
             data_age_s=age_s,
             holders=list(self._holders),
             shots_left=shots_left,
+            warnings=tuple(self._publisher.warnings()),
         )
 
     def _answer(self, command: Command) -> ServiceStatus | FullState:
@@ -145,6 +154,17 @@ class Service:
         )
 
     def _carry_out(self, command: Command) -> ServiceStatus:
+        self._commanded, before = True, (self._holders, self._shots_left)
+        try:
+            self._obey(command)
+        except Exception:  # A refused command leaves no hold behind.
+            self._holders, self._shots_left = before
+            raise
+        finally:
+            self._commanded = False
+        return self._status()
+
+    def _obey(self, command: Command) -> None:
         tracker = self.tracker
         match command:
             case messages.Hold(holder):
@@ -174,7 +194,6 @@ class Service:
                 tracker.relock()
             case messages.Stop():
                 self._stop.set()
-        return self._status()
 
     def _add_holder(self, holder: str) -> None:
         if holder not in self._holders:

@@ -4,8 +4,9 @@ import zmq
 
 from atm_tracker.base.errors import InputError
 from atm_tracker.config.sections import StreamSection
-from atm_tracker.service.keys import Gatekeeper, secure_service
+from atm_tracker.service.keys import Gatekeeper
 
+JOIN_S = 10.0  # for a socket's thread to end
 _BACKLOG = 500  # messages that a slow subscriber may be behind: 10 s or more
 _CUT_OFF_BYTES = 64 * 2**20  # a larger request is not even read: its connection is dropped
 
@@ -16,16 +17,15 @@ class Sockets:
     def __init__(self, section: StreamSection) -> None:
         self._context = zmq.Context[zmq.Socket[bytes]]()
         self._context.setsockopt(zmq.LINGER, 0)
+        self._context.setsockopt(zmq.SNDTIMEO, 1000)  # PUB, ROUTER and REP drop, and never wait.
         self.publish, self.control = self._context.socket(zmq.PUB), self._context.socket(zmq.ROUTER)
         self.publish.sndhwm, self.publish.maxmsgsize = _BACKLOG, 1024
         self.control.rcvhwm, self.control.sndhwm = 2, 100
         self.control.maxmsgsize = _CUT_OFF_BYTES
-        self.gatekeeper: Gatekeeper | None = None
         try:
-            if section.keys:
-                self.gatekeeper = Gatekeeper(self._context, section.keys)
-                secure_service(self.publish, section.keys)
-                secure_service(self.control, section.keys)
+            self.gatekeeper = Gatekeeper(self._context, section.keys)
+            self.gatekeeper.guard(self.publish)
+            self.gatekeeper.guard(self.control)
             self.publish_address = _bind(self.publish, "stream.publish", section.publish)
             self.control_address = _bind(self.control, "stream.control", section.control)
         except BaseException:

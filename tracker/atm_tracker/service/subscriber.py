@@ -1,7 +1,7 @@
 """Turn published frames back into values, and notice what is missing."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
@@ -16,7 +16,7 @@ _BODIES = {"status": ServiceStatus, "events": Event, "logs": Log}
 
 @dataclass(frozen=True, eq=False)
 class Shots:
-    """Consecutive shots, with the arrays of a `Run`."""
+    """Consecutive shots, with the arrays of a `Run`. `carrier_hz` is the estimate."""
 
     first_shot: int
     time_s: Floats
@@ -26,6 +26,16 @@ class Shots:
     locked: Bools
     larmor_hz: Floats | None = None
     sigma_hz: Floats | None = None
+    played_hz: Floats = field(default_factory=lambda: np.zeros(0))
+    """Where each shot was played: beside the estimate if it was a check or a scouting shot."""
+    check: Bools = field(default_factory=lambda: np.zeros(0, dtype=bool))
+
+    def __post_init__(self) -> None:
+        """A service of the first release sends neither, and plays every shot at the estimate."""
+        if not len(self.played_hz):
+            object.__setattr__(self, "played_hz", self.carrier_hz)
+        if not len(self.check):
+            object.__setattr__(self, "check", np.zeros(len(self), dtype=bool))
 
     def __len__(self) -> int:
         return len(self.outcome)
