@@ -1,0 +1,188 @@
+"""The self-test's steps for a back end that closes the loop on a sequencer.
+
+Such a back end replays every outcome, and raises where the sequencer ends up elsewhere. Its time
+stamps count nominal periods, so the steps here time the shots by the host's clock.
+"""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from atm_tracker.backends.selftest import Failed, Found, Skipped, Step
+from atm_tracker.backends.selftest_steps import CommonSteps
+from atm_tracker.base.arrays import Bytes, Floats
+from atm_tracker.base.units import hz, seconds
+from atm_tracker.control.base import Controller
+from atm_tracker.control.build import build_dwell
+
+_FEW_SHOTS, _LONG_RUN_S, _REPEATS, _EXCHANGES = 2, 0.5, 3, 21
+_PERIOD_TOLERANCE, _LEAST_DUTY_CYCLE = 0.005, 0.95
+
+
+class Played(NamedTuple):
+    outcome: Bytes
+    time_s: Floats
+    elapsed_s: float
+    """By the host's clock, from before the start to after the stop."""
+
+
+class SequencerSteps(CommonSteps):
+    """In their order: connect, load, first_shots, band, replay, round_trip and period.
+
+    A vendor's subclass may override `now_s`, `exchange`, `read_back` and `gap_free`.
+    """
+
+    @property
+    def gap_free(self) -> bool:
+        """Whether the config asks for no pause between the shots."""
+        return True
+
+    def now_s(self) -> float:
+        """The host's clock, which a twin may replace."""
+        return time.perf_counter()
+
+    def exchange(self) -> None:
+        """The least that waits for an answer from the instrument."""
+        self.dwell(self._start(), 1)
+
+    def read_back(self, carrier: int) -> bool:
+        """Whether the instrument confirms the frequency just played. Raises if it tells another."""
+        return False
+
+    def play(self, controller: Controller, carrier: int, shots: int) -> Played:
+        """At least `shots` shots, after which the sequencer is stopped."""
+        state, blocks, began_s = controller.start(carrier), [], self.now_s()
+        while shots > 0:
+            block, state = self.backend.run(controller, state, shots)
+            blocks.append(block)
+            shots -= len(block)
+        if last := self.backend.drain():
+            blocks.append(last[0])
+        return Played(
+            np.concatenate([block.outcome for block in blocks]),
+            np.concatenate([block.time_s for block in blocks]),
+            self.now_s() - began_s,
+        )
+
+    def dwell(self, carrier: int, shots: int = _FEW_SHOTS) -> Played:
+        return self.play(build_dwell(self._config, self.backend.grid), carrier, shots)
+
+    def first_shots(self) -> Step:
+        def check() -> str:
+            self.dwell(self._start())
+            return "the sequencer starts, reports its outcomes and stops"
+
+        remedy = "Stop any other program that uses the channel, and look for errors in its log."
+        return Step("first shots", check, remedy, "a few probes at loop.carrier", essential=True)
+
+    def band(self) -> Step:
+        def check() -> str:
+            grid, confirmed = self.backend.grid, []
+            for end in (0, grid.top):
+                self.dwell(end)
+                confirmed.append(self.read_back(end))
+            return f"played at {hz(grid.low_hz, 12)} and {hz(grid.to_hz(grid.top), 12)}; " + (
+                "the instrument confirms both"
+                if all(confirmed)
+                else "it does not report them back, so only a spectrum analyser can confirm them"
+            )
+
+        remedy = "Look at both ends on a spectrum analyser. Try a coarser loop.resolution."
+        return Step("band", check, remedy, "a few probes at each end of loop.band", essential=True)
+
+    def replay(self) -> Step:
+        def check() -> Found:
+            starts = (self._start(), 0, self.backend.grid.top)  # The ends try the band's limits.
+            runs = [self.play(self.controller, start, self._long_run // 3) for start in starts]
+            outcome = np.concatenate([run.outcome for run in runs])
+            return Found(
+                f"the sequencer agrees with the Python rule over {len(outcome):,} shots; "
+                f"{outcome.mean():.0%} of them read 1",
+                {"shots": len(outcome), "share_of_ones": float(outcome.mean())},
+            )
+
+        remedy = "Do not track with this setup: its record would be wrong. Send us the report."
+        return Step("replay", check, remedy, self._steered, essential=True)
+
+    def round_trip(self) -> Step:
+        remedy = (
+            "Connect the instrument to this PC directly, close other programs that use it, or "
+            "lower loop.shot_rate."
+        )
+
+        def check() -> Found:
+            trips_s = []
+            for _ in range(_EXCHANGES):
+                began_s = self.now_s()
+                self.exchange()
+                trips_s.append(self.now_s() - began_s)
+            time_s = self.play(self.controller, self._start(), self._long_run).time_s
+            duty = min(1.0, float((len(time_s) - 1) * self._period_s / (time_s[-1] - time_s[0])))
+            trip_s = float(np.median(trips_s))
+            text = (
+                f"{seconds(trip_s, 3)}, and at most {seconds(max(trips_s), 3)}; "
+                f"the sequencer plays {duty:.1%} of the time"
+            )
+            if self.gap_free and duty < _LEAST_DUTY_CYCLE:
+                raise Failed(f"{text}, since the host cannot keep up", remedy)
+            figures = {"round_trip_s": trip_s, "longest_s": max(trips_s), "duty_cycle": duty}
+            paused = self.gap_free and self._unbroken(time_s) < len(time_s)
+            return Found(text, figures, f"The shots paused. {remedy}" if paused else "")
+
+        return Step("round trip", check, remedy, self._steered)
+
+    def period(self) -> Step:
+        remedy = (
+            "The record's time stamps would be wrong. Check the instrument's clock, look at the "
+            "marker on a scope, and send us the report."
+        )
+
+        def check() -> Found:
+            period_s, error_s = self._timed_period()
+            text = f"a shot every {seconds(period_s, 4)} ± {seconds(error_s, 2)}"
+            if abs(period_s - self._period_s) > error_s + _PERIOD_TOLERANCE * self._period_s:
+                raise Failed(f"{text}, and loop.shot_rate means {seconds(self._period_s)}", remedy)
+            return Found(text, {"shot_period_s": period_s, "shot_period_error_s": error_s})
+
+        return Step("shot period", check, remedy, self._steered)
+
+    @property
+    def _period_s(self) -> float:
+        return 1 / self._config.loop.shot_rate_hz
+
+    @property
+    def _long_run(self) -> int:
+        return max(round(_LONG_RUN_S / self._period_s), 12)
+
+    @property
+    def _steered(self) -> str:
+        return "probes at loop.shot_rate for a few seconds, anywhere in loop.band"
+
+    def _unbroken(self, time_s: Floats) -> int:
+        """How many shots come before the first pause."""
+        pauses = np.flatnonzero(np.diff(time_s) > 1.5 * self._period_s)
+        return int(pauses[0]) + 1 if len(pauses) else len(time_s)
+
+    def _timed_period(self) -> tuple[float, float]:
+        """A long run less a short one, which takes as long to start and stop. And its error."""
+
+        def runs(shots: int) -> list[Played]:
+            return [self.play(self.controller, self._start(), shots) for _ in range(_REPEATS)]
+
+        def overhead_s(run: Played) -> float:
+            return run.elapsed_s - len(run.time_s) * self._period_s
+
+        def whole(tried: list[Played]) -> list[Played]:
+            return [run for run in tried if self._unbroken(run.time_s) == len(run.time_s)]
+
+        long = runs(self._long_run if self.gap_free else self.backend.block_shots)
+        if not whole(long):
+            long = runs(max(min(self._unbroken(run.time_s) for run in long) // 2, 1))
+        # A busy host only ever adds time, so the quickest of each is the truest.
+        first, second = (min(whole(each) or each, key=overhead_s) for each in (runs(1), long))
+        shots = len(second.time_s) - len(first.time_s)
+        if shots < 1 or not whole([second]):
+            raise Skipped("the shots pause too often to be timed")
+        # The host learns of the end by asking, so it may be late by as much as a short run takes.
+        return (second.elapsed_s - first.elapsed_s) / shots, abs(overhead_s(first)) / shots
