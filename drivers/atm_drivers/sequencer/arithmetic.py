@@ -7,6 +7,7 @@ from atm_drivers.sequencer.form import (
     ANY,
     BIT,
     COMPARISONS,
+    LOGIC,
     Bounds,
     Choice,
     Expression,
@@ -59,7 +60,12 @@ def operate(sign: str, left: Expression, right: Expression) -> Expression:
         return left
     if right == _ABSORBING.get(sign):
         return right
-    return Operation(sign, left, right, _bounds(sign, bounds(left), bounds(right)))
+    known = _bounds(sign, bounds(left), bounds(right))
+    return (
+        known.low
+        if known.low == known.high and sign in COMPARISONS
+        else Operation(sign, left, right, known)
+    )
 
 
 def truth(value: Expression) -> Expression:
@@ -100,9 +106,9 @@ def _bounds(sign: str, left: Bounds, right: Bounds) -> Bounds:
         if sign == "&":
             return Bounds(0, min(highs)) if highs else ANY
         return Bounds(0, (1 << max(highs).bit_length()) - 1) if len(highs) == 2 else ANY
-    if sign not in ("+", "-", "*", "<<", ">>"):
+    if sign in ("==", "!=", *LOGIC):
         return BIT
     if sign in ("<<", ">>"):
         right = Bounds(*(min(max(count, 0), 31) for count in right))
-    ends = [min(max(MEANING[sign](a, b), ANY.low), ANY.high) for a in left for b in right]
+    ends = [min(max(int(MEANING[sign](a, b)), ANY.low), ANY.high) for a in left for b in right]
     return Bounds(min(ends), max(ends))

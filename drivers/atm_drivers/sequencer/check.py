@@ -13,6 +13,8 @@ from atm_tracker.control.rules import Rule, still
 LENGTHS = (1, 2, 3, 29, 30, 64, 95, 470)
 # The chance of "up" after a step down, and after a step up: noise, runs, zigzags, drifts.
 _HABITS = ((0.5, 0.5), (0.1, 0.9), (0.9, 0.1), (1, 1), (1, 0), (0, 0), (0.7, 0.7), (0.3, 0.3))
+# The share of checks that are answered rightly, in turn: the doubt drains, flickers and fills.
+_RIGHT_ANSWERS, _CHECKS_A_STAGE = (1, 1, 0.8, 0.5, 0, 1, 1, 0.9), 36
 
 
 class Mismatch(Exception):
@@ -23,10 +25,15 @@ class MadeUpQubit:
     """Answers as noise, runs, zigzags and drifts would, and changes its habit now and then."""
 
     def __init__(self) -> None:
-        self._chance, self._up = random.Random(0), 0
+        self._chance, self._up, self._checks = random.Random(0), 0, 0
         self._habit: tuple[float, float] = _HABITS[0]
 
-    def outcome(self, probe: int) -> int:
+    def outcome(self, played: int, probe: int, estimate: int, check: int) -> int:
+        if check:
+            self._checks += 1
+            stage = self._checks // _CHECKS_A_STAGE % len(_RIGHT_ANSWERS)
+            right = self._chance.random() < _RIGHT_ANSWERS[stage]
+            return int(((played < estimate) == right) == probe)
         if self._chance.random() < 1 / 40:
             self._habit = self._chance.choice(_HABITS)
         self._up = int(self._chance.random() < self._habit[self._up])
@@ -48,9 +55,13 @@ class Trial:
         self.values = shot.values(controller, state)
         self.outcomes: list[int] = []
         self._shot, self._qubit, self._state = shot, qubit or MadeUpQubit(), state.copy()
-        self._steps = controller.steps(self._state)
-        self.expected: tuple[int, int] = next(self._steps)
+        self._steps = controller.shots(self._state)
+        self._next = next(self._steps)
+
+    @property
+    def expected(self) -> tuple[int, int]:
         """Where the next shot has to be played, and with which probe."""
+        return self._next[:2]
 
     def answer(self, played: int, probe: int) -> int:
         """The outcome of the next shot, which the program plays like this."""
@@ -59,9 +70,9 @@ class Trial:
                 f"shot {len(self.outcomes) + 1} of a block plays probe {probe} at step {played}, "
                 f"but the Python rule asks for probe {self.expected[1]} at step {self.expected[0]}"
             )
-        self.outcomes.append(outcome := self._qubit.outcome(probe))
+        self.outcomes.append(outcome := self._qubit.outcome(*self._next))
         try:
-            self.expected = self._steps.send(outcome)
+            self._next = self._steps.send(outcome)
         except Exception as error:
             raise Mismatch(f"the Python rule raised {error!r}") from error
         return outcome

@@ -23,6 +23,7 @@ from atm_drivers.sequencer.form import (
     Statement,
     Variable,
     bounds,
+    is_test,
 )
 from atm_drivers.sequencer.variables import share_variables
 
@@ -38,11 +39,13 @@ def lower(
     *,
     kept: Sequence[str] = (),
     branches: bool = True,
+    reuse: bool = True,
 ) -> list[Statement]:
     """Statements that do `results = function(*arguments)`.
 
     An argument is a `Variable`, a constant, a function or a tuple of them. Any variable in them
     may be overwritten unless it is `kept`. Without `branches`, the statements are all `Assign`.
+    Without `reuse`, each new variable holds one value, for a compiler that allots the registers.
     Raises `InputError`, with the line and the reason, for what no sequencer can do.
     """
     assert isinstance(function, FunctionType)
@@ -56,7 +59,7 @@ def lower(
     except Untranslatable as reason:
         raise lowering.place.refusal(str(reason)) from None
     last = [Assign(*pair, lowering.place) for pair in zip(results, copies, strict=True)]
-    return share_variables([*lowering.statements, *last], [*results, *kept])
+    return share_variables([*lowering.statements, *last], [*results, *kept], reuse=reuse)
 
 
 class _Lowering(Expressions):
@@ -115,7 +118,8 @@ class _Lowering(Expressions):
                 case ast.Pass() | ast.Expr(value=ast.Constant()):
                     pass
                 case ast.Return(value=ast.expr() as value):
-                    self._scope = {_RESULT: self.hold(self.value(value), _RESULT)}
+                    result = self.value(value)  # A test is cheapest where the caller branches.
+                    self._scope = {_RESULT: result if is_test(result) else self.hold(result)}
                     return
                 case ast.If() if source.returns([statement]):
                     # There is no jump out of a branch, so what follows moves into both sides.
@@ -174,7 +178,7 @@ class _Lowering(Expressions):
                 return first
             if isinstance(first, Variable) and first == second:
                 return replace(first, bounds=either(first, second))
-            if first == second or not self.branches:
+            if not self.branches or (isinstance(first, int) and first == second):
                 return self.hold(choose(condition, first, second), name)
             joined = Variable(self._fresh(name), either(first, second))
             for side, value in zip(sides, (first, second), strict=True):

@@ -22,8 +22,15 @@ def replay_block(
 ) -> tuple[Block, State]:
     """Raises `BackendError` where the device's own `played` or `probe` differ from the replay."""
     bits = np.asarray(outcome, dtype=np.uint8)
-    carriers, probes, state = controller.replay(state, bits)
-    block = Block(carriers.astype(np.int32), bits, probes, np.asarray(time_s, dtype=float))
+    trace = controller.trace(state, bits)
+    block = Block(
+        trace.played.astype(np.int32),
+        bits,
+        trace.probe,
+        np.asarray(time_s, dtype=float),
+        estimate=trace.estimate.astype(np.int32),
+        check=trace.check,
+    )
     for what, found, expected in (
         ("carrier", played, block.carrier),
         ("probe", probe, block.probe),
@@ -33,4 +40,6 @@ def replay_block(
                 f"mismatch at shot {wrong[0] + 1} of {len(bits)}: the {what} is {found[wrong[0]]} "
                 f"on the sequencer, but {expected[wrong[0]]} by the Python rule"
             )
-    return block, state
+    if len(block):  # Counting periods would drift from the device's clock, and turn the tones.
+        trace.state.head["time_s"] = block.time_s[-1] + controller.period_s
+    return block, trace.state

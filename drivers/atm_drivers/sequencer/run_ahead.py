@@ -20,11 +20,16 @@ class RunAheadBackend(Backend):
 
     If one of the three raises, the shots not yet returned are dropped, and the next `run` starts
     anew. The subclass has to leave its device stopped then.
+
+    One that follows a user's own job sets `steerable` to False. Its job is started only once.
     """
 
+    block_shots = 2**30  # `run` has to hear of all the shots that are wanted.
     _course: tuple[RealTimeController, State] | None = None
     """The controller, and the state that the caller was last given."""
     _playing = False
+    _notes: tuple[str, ...] = ()
+    """Warnings that go out with the next block."""
     _newest: State
     _waiting: list[Block]
 
@@ -40,6 +45,14 @@ class RunAheadBackend(Backend):
     def _stop(self) -> None:
         """Stop playing, and hand over the last outcomes."""
 
+    def _first_shot_s(self) -> float | None:
+        """When the first shot would be played if `_start` were called now."""
+        return None
+
+    def next_shot_s(self) -> float | None:
+        busy = self._course and (self._playing or self._waiting)
+        return None if busy else self._first_shot_s()
+
     def run(
         self, controller: Controller, state: State, shots: int, watch: Ints | None = None
     ) -> tuple[Block, State]:
@@ -48,21 +61,21 @@ class RunAheadBackend(Backend):
         if shots < 1:
             raise InputError(f"shots: {shots} must be 1 or more.")
         try:
-            if (
-                not self._course
-                or self._course[0] is not controller
-                or self._course[1] is not state
-            ):
+            if self._course != (controller, state):  # Both compare by identity.
+                if self._course and not self.steerable:
+                    raise InputError("state: a job that is only followed cannot be given another.")
                 self.drain()
                 self._course, self._newest, self._waiting = (controller, state), state, []
-            while not self._waiting:
+            if not (self._waiting or self.ended):
                 if not self._playing:
                     self._start(controller, state, shots)
                 self._playing = self._fetch(shots)
         except BaseException:
             self._forget()
             raise
-        return self._hand_over(shots)
+        result = self._hand_over(shots)
+        self.ended = not (self.steerable or self._playing or self._waiting)
+        return result
 
     def drain(self) -> tuple[Block, State] | None:
         try:
@@ -73,17 +86,23 @@ class RunAheadBackend(Backend):
             self._forget()
 
     def _arrived(
-        self, outcome: ArrayLike, time_s: ArrayLike, *, played: Any = None, probe: Any = None
+        self,
+        outcome: ArrayLike,
+        time_s: ArrayLike,
+        *,
+        played: Any = None,
+        probe: Any = None,
+        larmor_hz: Any = None,
     ) -> State:
         """Replay the next outcomes, and return the state that the device must have reached.
 
-        `played` and `probe` are the device's own account, where it gives one.
+        `played` and `probe` are the device's own account, and `larmor_hz` a twin's truth.
         """
         assert self._course
         block, self._newest = replay_block(
             self._course[0], self._newest, outcome, time_s, played=played, probe=probe
         )
-        self._waiting += [block] if len(block) else []
+        self._waiting += [replace(block, larmor_hz=larmor_hz)] if len(block) else []
         return self._newest
 
     def _forget(self) -> None:
@@ -92,7 +111,10 @@ class RunAheadBackend(Backend):
 
     def _hand_over(self, shots: int | None) -> tuple[Block, State]:
         assert self._course
-        (controller, state), first = self._course, self._waiting[0]
+        controller, state = self._course
+        if not self._waiting:
+            return replay_block(controller, state, [], [])[0], state
+        first = self._waiting[0]
         columns: dict[str, Any] = {
             field.name: np.concatenate([getattr(block, field.name) for block in self._waiting])
             for field in fields(first)
@@ -100,9 +122,10 @@ class RunAheadBackend(Backend):
         }
 
         def part(which: slice) -> Block:
-            return replace(first, **{name: column[which] for name, column in columns.items()})
+            cut: dict[str, Any] = {name: column[which] for name, column in columns.items()}
+            return replace(first, **cut)
 
-        block = part(slice(shots))
+        block, self._notes = replace(part(slice(shots)), notes=self._notes), ()
         if len(block) < len(columns["outcome"]):
             self._waiting = [part(slice(shots, None))]
             _, state = replay_block(controller, state, block.outcome, block.time_s)

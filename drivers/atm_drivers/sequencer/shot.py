@@ -8,15 +8,17 @@ from atm_drivers.sequencer.form import BIT, Bounds, Statement, Variable, assignm
 from atm_drivers.sequencer.lowering import lower
 from atm_drivers.sequencer.source import plain
 from atm_tracker.base.errors import InputError
-from atm_tracker.control import real_time
+from atm_tracker.control import checks, tones
 from atm_tracker.control.base import Controller, State
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import still
 
-CARRIER, PHASE, PLAYED, PROBE, OUTCOME = "carrier", "phase", "played", "probe", "outcome"
+CARRIER, PHASE, SCHEDULE = "carrier", "phase", "schedule"
+PLAYED, PROBE, OUTCOME = "played", "probe", "outcome"
 # `PHASE` counts shots in its two lowest bits. The bits from `FREE` up are left as they are, for a
 # sequencer that is short of registers.
 CARRY, DWELL, FREE = 4, 8, 16
+_Constants = tuple[tuple[tuple[int, int], tuple[int, int, int]], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,55 +45,124 @@ class Shot:
 
     def values(self, controller: Controller, state: State) -> list[int]:
         """`kept`, for a state of this shot's controller or of one that dwells at one carrier."""
-        words = state.words.tolist()
-        if controller is self.controller:
-            registers = words[real_time.REGISTERS :][: len(self.kept) - 2]
-            return [state.carrier, words[real_time.PHASE], *registers]
+        phase, own = state.schedule & checks.PHASE, self.controller
+        if controller is own:
+            counters = [0, state.schedule] if own.checks.every else [phase]
+            return [state.carrier, *counters, *own.kept(state)]
         if not dwells(controller):
             raise InputError("controller: it has to be loaded before it can run.")
-        return [state.carrier, words[real_time.PHASE] | DWELL, *[0] * (len(self.kept) - 2)]
+        return [state.carrier, phase | DWELL, *[0] * (len(self.kept) - 2)]
 
 
 def dwells(controller: Controller) -> bool:
     """Whether it only plays the pulse and its mirror in turn, which every `Shot` can do too."""
-    if not isinstance(controller, RealTimeController):
+    if not isinstance(controller, RealTimeController) or controller.plays_beside:
         return False
     return controller.rule.function is still and controller.mask == 1
 
 
-def lower_shot(controller: RealTimeController, *, branches: bool = True) -> Shot:
-    """Raises `InputError`, with the line and the reason, for what no sequencer can do."""
-    names = [f"rule_{plain(name)}" for name in controller.rule.registers]
-    kept, top = (CARRIER, PHASE, *names), controller.grid.top
+def lower_shot(
+    controller: RealTimeController, *, branches: bool = True, reuse: bool = True
+) -> Shot:
+    """See `lower` for the keywords and the errors."""
+    plan, top, scout = controller.checks, controller.grid.top, controller.scout
+    registers = tuple(Variable(f"rule_{plain(name)}") for name in controller.rule.registers)
     carrier, phase = Variable(CARRIER, Bounds(0, top)), Variable(PHASE, Bounds(low=0))
-    aim = lower(
-        _aim, (carrier, phase, controller.mask), (PLAYED, PROBE), kept=kept, branches=branches
-    )
-    state = (Variable(OUTCOME, BIT), carrier, phase, tuple(map(Variable, names)))
-    fixed = (controller.mask, top, controller.rule.function, controller.settings)
-    update = lower(_update, (*state, *fixed), kept, branches=branches)
+    schedule = (Variable(SCHEDULE, Bounds(low=0)),) if plan.every else ()
+    places = [Variable(f"tone{n}_{part}") for n in range(len(controller.tones)) for part in "xy"]
+    kept = tuple(variable.name for variable in (carrier, phase, *schedule, *registers, *places))
+    shared = (carrier, phase, schedule, 0 if scout is None else registers[scout], controller.mask)
+    rule = (controller.rule.function, registers, controller.settings)
+    predicted = (tuple(places), tuple((tone.drive, tone.turn) for tone in controller.tones))
+    aiming = (*shared, plan.near, plan.far, top)
+    updating = (Variable(OUTCOME, BIT), *shared, plan.every, top, *rule, *predicted)
+    aim = lower(_aim, aiming, (PLAYED, PROBE), kept=kept, branches=branches, reuse=reuse)
+    update = lower(_update, updating, kept, branches=branches, reuse=reuse)
     return Shot(controller, kept, aim, update)
 
 
-def _aim(carrier: int, phase: int, mask: int) -> tuple[int, int]:
-    return carrier, phase & (1 if phase & DWELL else mask) != 0
+# What follows is never called, only lowered. It has to equal `RealTimeController.shots`, to which
+# the bit-for-bit check holds it. `schedule` is empty without check shots, and then takes no
+# register: `phase` counts the shots, as it does in a dwell.
+
+
+def _aim(
+    carrier: int,
+    phase: int,
+    schedule: tuple[int, ...],
+    aside: int,
+    mask: int,
+    near: int,
+    far: int,
+    top: int,
+) -> tuple[int, int]:
+    if phase & DWELL:
+        return carrier, phase & 1
+    if schedule and checks.is_check(schedule[0]):
+        aside = checks.check_offset(schedule[0], near, far)
+    return _within(carrier + aside, top), _probe(phase, schedule, mask)
 
 
 def _update(
     outcome: int,
     carrier: int,
     phase: int,
-    registers: tuple[int, ...],
+    schedule: tuple[int, ...],
+    aside: int,
     mask: int,
+    every: int,
     top: int,
     rule: Any,
+    registers: tuple[int, ...],
     settings: tuple[int, ...],
+    places: tuple[int, ...],
+    constants: _Constants,
 ) -> tuple[int, ...]:
-    if not phase & DWELL:
-        result = rule(outcome == (phase & mask != 0), *registers, *settings)
+    if phase & DWELL:
+        return carrier, phase + 1 & ~CARRY, *schedule, *registers, *places
+    up, told = outcome == _probe(phase, schedule, mask), 1
+    if not schedule:
+        phase = phase + 1 & ~CARRY
+    elif checks.is_check(schedule[0]):
+        wrong = checks.is_wrong(schedule[0], up)
+        schedule = (checks.after_check(schedule[0], wrong, every),)
+        told = 0 if aside else wrong
+    else:
+        schedule = (checks.after_shot(schedule[0], every),)
+    if told:
+        scouting = aside != 0
+        result = rule(up, *registers, *settings)
         carrier, registers = carrier + result[0], result[1:]
-        if carrier < 0:
-            carrier = 0
-        if carrier > top:
-            carrier = top
-    return carrier, phase + 1 & ~CARRY, *registers
+        if not scouting:
+            places = _driven(result[0], places, constants)
+    carrier, places = _turned(carrier, places, constants)
+    return _within(carrier, top), phase, *schedule, *registers, *places
+
+
+def _driven(step: int, places: tuple[int, ...], constants: _Constants) -> tuple[int, ...]:
+    if not constants:
+        return ()
+    first = tones.drive(step, places[0], places[1], *constants[0][0])
+    return *first, *_driven(step, places[2:], constants[1:])
+
+
+def _turned(
+    carrier: int, places: tuple[int, ...], constants: _Constants
+) -> tuple[int, tuple[int, ...]]:
+    if not constants:
+        return carrier, ()
+    carrier, x, y = tones.turn(carrier, places[0], places[1], *constants[0][1])
+    carrier, others = _turned(carrier, places[2:], constants[1:])
+    return carrier, (x, y, *others)
+
+
+def _probe(phase: int, schedule: tuple[int, ...], mask: int) -> int:
+    return checks.next_probe(schedule[0], mask) if schedule else phase & mask != 0
+
+
+def _within(carrier: int, top: int) -> int:
+    if carrier < 0:
+        carrier = 0
+    if carrier > top:
+        carrier = top
+    return carrier

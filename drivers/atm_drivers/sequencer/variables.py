@@ -23,7 +23,9 @@ from atm_drivers.sequencer.form import (
 Clashes = defaultdict[str, set[str]]
 
 
-def share_variables(statements: Sequence[Statement], needed: Sequence[str]) -> list[Statement]:
+def share_variables(
+    statements: Sequence[Statement], needed: Sequence[str], *, reuse: bool
+) -> list[Statement]:
     """`needed` are read afterwards. The variables that this makes up are `t0`, `t1` and so on."""
     clashes: Clashes = defaultdict(set)
     statements, inputs = _prune(statements, set(needed), clashes)
@@ -39,11 +41,12 @@ def share_variables(statements: Sequence[Statement], needed: Sequence[str]) -> l
             if _stem(name) == _stem(step.name):
                 groups.merge(step.name, name)
     # The caller's variables cost a register in any case, so their idle stretches are used first.
-    homes, spare = sorted(inputs | set(needed)), list[str]()
+    homes, spare = sorted(inputs | set(needed)) if reuse else list(needed), list[str]()
     for name in names:
-        if "." in groups.find(name) and not any(groups.merge(h, name) for h in homes + spare):
+        if "." in groups.find(name) and not any(groups.merge(home, name) for home in homes):
             spare.append(f"t{len(spare)}")
             groups.merge(spare[-1], name)
+            homes += spare[-1:] if reuse else []
     return _renamed(statements, groups.find)
 
 

@@ -1,59 +1,33 @@
-"""`compile`."""
+"""What `compile` writes for Zurich Instruments."""
 
 import io
 import json
-import sys
-from importlib.util import find_spec
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from atm_drivers.zurich.mailbox import MAX_SHOTS
 from atm_drivers.zurich.plan import make_plan
+from atm_drivers.zurich.program import Program
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.units import hz
-from atm_tracker.cli.common import AsJson, ConfigPath, Overrides, configured, report
+from atm_tracker.cli.compile import Compiled
+from atm_tracker.config import Config
 from atm_tracker.control.build import build_controller
-from atm_tracker.files.outputs import check_unused, create
-
-if TYPE_CHECKING:
-    from atm_drivers.zurich.program import Program
 
 FORMAT_VERSION = 1
 
 
-def compile_program(
-    config: ConfigPath = None, /, *, out: Path, overrides: Overrides = (), as_json: AsJson = False
-) -> None:
-    """Write the sequencer program, compile it offline, and check it against the Python rule.
-
-    Parameters
-    ----------
-    out
-        A new folder for the SeqC, the waveforms and the command table.
-    """
-    loaded = configured(config, overrides)
-    check_unused(out)
-    if not (find_spec("zhinst") and find_spec("zhinst.core") and find_spec("elftools")):
-        raise InputError("compile needs the vendor's compiler. Install atm-tracker[zurich].")
-    from atm_drivers.zurich.program import Program
-
-    plan = make_plan(loaded)
-    program = Program(loaded, plan, build_controller(loaded, plan.grid))
-    files = _files(program, plan.grid.to_carrier(loaded.loop.carrier_hz))
+def compile_program(config: Config) -> Compiled:
+    plan = make_plan(config)
+    options = "\n".join(plan.zurich.options)
+    program = Program(config, plan, build_controller(config, plan.grid), options)
+    files = _files(program, plan.grid.to_carrier(config.loop.carrier_hz))
     result = _result(program)
-    files["report.json"] = json.dumps(result, indent=2) + "\n"
-    for name, content in files.items():
-        with create(out / name) as file:
-            file.write(content.encode("utf-8") if isinstance(content, str) else content)
-    for warning in program.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
-    rows = [*_rows(result), ("files", f"{out}: {', '.join(files)}")]
-    report(result | {"folder": out, "files": list(files)}, rows, as_json)
+    return Compiled(files, result, _rows(result))
 
 
-def _files(program: "Program", carrier: int) -> dict[str, str | bytes]:
+def _files(program: Program, carrier: int) -> dict[str, str | bytes]:
     np.save(waves := io.BytesIO(), program.waves)
     files: dict[str, str | bytes] = {
         "tracker.seqc": program.drive.source,
@@ -62,6 +36,7 @@ def _files(program: "Program", carrier: int) -> dict[str, str | bytes]:
         "waveforms.npy": waves.getvalue(),
         "command_table.json": json.dumps(program.table, indent=2) + "\n",
         "shot.seqc": program.writer.piece(carrier),
+        "followed_shot.seqc": program.writer.piece(None),
     }
     if program.readout:
         files["readout.seqc"] = program.readout.source
@@ -77,9 +52,9 @@ def _files(program: "Program", carrier: int) -> dict[str, str | bytes]:
     }
 
 
-def _result(program: "Program") -> dict[str, Any]:
+def _result(program: Program) -> dict[str, Any]:
     plan, grid, findings = program.plan, program.plan.grid, program.findings
-    playing_s = (plan.pulse_samples + plan.readout_samples) / plan.clock_hz
+    playing_s = (plan.period_samples - plan.rest_samples) / plan.clock_hz
     return {
         "format_version": FORMAT_VERSION,
         "device": plan.zurich.device,
@@ -98,7 +73,7 @@ def _result(program: "Program") -> dict[str, Any]:
         "checked_shots": findings.shots if findings else 0,
         "instructions_per_shot": findings and findings.instructions,
         "max_shot_rate_hz": findings and 1 / (playing_s + program.busy_s(findings)),
-        "warnings": program.warnings,
+        "warnings": [*plan.warnings, *program.warnings],
     }
 
 

@@ -146,14 +146,6 @@ class Instrument:
         """Wait for the QA channel's outcomes, if they were all played and no `poll` had them."""
         return self._logger.wait() if self._logger else None
 
-    def finished(self, receipt: int) -> bool:
-        """Whether the sequencer has written this receipt and stopped."""
-        paths = (self._registers[0], f"{self._awg}/enable")
-        return list(self.nodes.read(paths).values()) == [receipt, 0]
-
-    def results(self) -> tuple[list[int], Ints | None]:
-        return self.poll().registers, self.logged()
-
     def confirm_frequency(self, carrier: int) -> None:
         """After the program's end, see that an HDAWG's oscillator is where the last shot put it."""
         if not self._oscillator:

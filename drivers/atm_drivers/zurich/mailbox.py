@@ -1,86 +1,181 @@
-"""The 16 user registers, through which a block goes to the sequencer and comes back.
+"""The 16 user registers, through which a state goes to the sequencer and its outcomes come back.
 
-    register   to the sequencer       back from it
-    0          the job                the receipt, written last
-    1          the carrier            the carrier
-    2          -                      a checksum of the rule's registers
-    3 to 15    the rule's registers   32 outcomes each; the last shot is bit 0 of register 3
+    register   at the start              while it plays
+    0          the job word              the same. At the end, the receipt
+    1          the carrier               a checksum of the state, once a lap and at the end
+    2          the limit                 the limit, which the host moves on as it reads
+    3 to 15    the rest of the state     a ring of words
 
-The job is one word, so that it takes only one of the sequencer's 15 registers. From bit 0 up, it
-has the probe's phase, the dwell flag, the number of shots left and a ticket.
+A word of the ring is a 1, the lap's parity, and 29 outcomes with the oldest first. So one read
+tells whether it is new. As 29 is odd, the slow write falls on both probes in turn.
+
+The job word is the shot's `PHASE`, with the position in its free bits, so that they take only one
+of the sequencer's 15 registers. The program ends when the position reaches the limit. So it never
+overwrites a word that the host has not read, and falls quiet if the host dies.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from atm_tracker.base.arrays import Bytes, Ints
+from atm_drivers.sequencer.shot import FREE, Shot
 from atm_tracker.base.errors import BackendError
 from atm_tracker.control.base import State
-from atm_tracker.control.real_time import PHASE, REGISTERS, RealTimeController
+from atm_tracker.control.real_time import RealTimeController
 
-JOB, CARRIER, CHECKSUM, DATA, SIZE = 0, 1, 2, 3, 16
-MAX_SHOTS = 32 * (SIZE - DATA)
-DWELL, ONE_LEFT, _ONE_TICKET = 1 << 9, 1 << 10, 1 << 19
-LEFT = _ONE_TICKET - ONE_LEFT
-_TICKETS = 4095
+JOB, CARRIER, LIMIT, DATA, SIZE = 0, 1, 2, 3, 16
+CHECKSUM = CARRIER
+SLOTS, PER_WORD = SIZE - DATA, 29
+MAX_SHOTS = SLOTS * PER_WORD
+# The position: the shots in the present word, its slot, and the lap. It wraps around at WRAP.
+SHOT, SLOT, LAP, WRAP = FREE, 32 * FREE, 512 * FREE, 1 << 29
+DONE = 1 << 30
+"""The job word is a receipt with this bit. No shot is played from such a word."""
 _WORD = 2**32
+_READINGS = 3  # One is no snapshot, so it can mix registers from before and after a write.
 
 
-@dataclass(frozen=True, eq=False)
 class Job:
-    """`shots` shots of `controller` from `state`. A `dwell` skips the program's rule."""
+    """One run of the program, from `state`. The host hands each reading of the registers to `read`.
 
-    controller: RealTimeController
-    state: State
-    shots: int
-    dwell: bool
-    number: int
+    `after` is the job before it, so that what that one left behind cannot pass for news.
+    A `followed` program heeds no limit. It writes its position with each word.
+    """
+
+    def __init__(
+        self,
+        shot: Shot,
+        controller: RealTimeController,
+        state: State,
+        shots: int,
+        after: "Job | None" = None,
+        *,
+        followed: bool = False,
+    ) -> None:
+        self._shot, self._controller, self._state = shot, controller, state
+        self.followed = followed
+        self._lap: int = (after._lap + after.allowed // MAX_SHOTS + 4) & ~1 if after else 2
+        self.allowed = min(shots, MAX_SHOTS)
+        """The highest limit so far, in shots."""
+        self.count = self.verified = 0
+        """The shots that were read, and those of them that a checksum has confirmed."""
+        self.outcomes: list[int] = []
+        """For the caller to take away."""
+        self.ended = False
+        self.last_played: int | None = None
+        self._due: tuple[int, int] | None = None  # a lap's end, and its checksum
+        self._doubts = 0
+        carrier, job, *rest = self._values(state, 0)
+        words = [job, carrier, self.position(self.allowed), *rest]
+        self.request = [word % _WORD for word in words] + [0] * (SIZE - len(words))
 
     @property
-    def _word(self) -> int:
-        ticket = 1 + self.number % _TICKETS
-        phase = int(self.state.words[PHASE])
-        return ticket * _ONE_TICKET + self.shots * ONE_LEFT + self.dwell * DWELL + phase
+    def in_doubt(self) -> bool:
+        """Whether the last reading contradicted the rule."""
+        return self._doubts > 0
 
-    @property
-    def receipt(self) -> int:
-        """What the job word has become once every shot was played."""
-        return self._word + self.shots * (1 - ONE_LEFT)
+    def position(self, shots: int) -> int:
+        """After this many shots. As a limit, `position(count)` stops it within two shots."""
+        word = max(shots - 1, 0) // PER_WORD
+        lap, slot = divmod(word, SLOTS)
+        return ((self._lap + lap) * LAP + slot * SLOT + (shots - word * PER_WORD) * SHOT) % WRAP
 
-    def request(self) -> list[int]:
-        """All the user registers before the block."""
-        words = [self._word, self.state.carrier, 0, *self._registers(self.state)]
-        return [word % _WORD for word in words] + [0] * (SIZE - len(words))
+    def extend(self, shots: int) -> int | None:
+        """A new limit on the way to `shots` in all, if the ring has room for one."""
+        # The next lap must not end while this one's checksum is in doubt.
+        free = self._due[0] - PER_WORD if self._due else self.count
+        if self.ended or (allowed := min(shots, free + MAX_SHOTS)) <= self.allowed:
+            return None
+        self.allowed = allowed
+        return self.position(allowed)
 
-    def replay(self, reply: Sequence[int]) -> tuple[Ints, Bytes, Bytes, State]:
-        """Each shot's carrier, probe and outcome, and the new state, from the user registers.
+    def read(self, registers: Sequence[int], running: bool) -> None:
+        """Raises `BackendError` once several readings in a row contradict the Python rule."""
+        doubt = self._read([word % _WORD for word in registers], running)
+        self._doubts = self._doubts + 1 if doubt else 0
+        if self._doubts == _READINGS:
+            raise BackendError(doubt)
 
-        Raises `BackendError` unless the sequencer ended in the state that its outcomes lead to.
-        """
-        words = [word % _WORD for word in reply]
-        if words[JOB] != self.receipt:
-            raise BackendError(
-                f"a block of {self.shots} shots is missing: its receipt is {self.receipt}, "
-                f"but the sequencer shows {words[JOB]}"
+    def _read(self, words: list[int], running: bool) -> str:
+        done, reached = words[JOB] & DONE, self._shots_at(words[JOB])
+        if self.followed and not done:
+            if reached > self.count + MAX_SHOTS - PER_WORD:
+                return self._overrun(reached)
+        elif self.followed and reached > self.count + MAX_SHOTS:
+            return self._overrun(reached)
+        elif not done and words[JOB] != self.request[JOB]:
+            return f"user register {JOB} was overwritten with {words[JOB]}"
+        elif done and not self.followed and not self.count <= reached <= self.allowed:
+            return f"a block of {self.allowed} shots is missing: its receipt is another job's"
+        while (outcomes := self._word(words, PER_WORD)) is not None:
+            self._accept(outcomes)
+            if self.count % MAX_SHOTS == 0:
+                self._due = self.count, self._checksum(self._state, self.count)
+        if done:
+            return (
+                "the sequencer plays on after its receipt" if running else self._end(words, reached)
             )
-        bits = np.unpackbits(np.array(words[DATA:], "<u4").view(np.uint8), bitorder="little")
-        outcome = bits[: self.shots][::-1].copy()
-        carrier, probe, state = self.controller.replay(self.state, outcome)
-        checksum = 0
-        for value in self._registers(state):
-            checksum = (3 * checksum + value) % _WORD
-        for what, found, expected in (
-            ("carrier", words[CARRIER], state.carrier),
-            ("checksum of the rule's registers", words[CHECKSUM], checksum),
-        ):
-            if found != expected:
-                raise BackendError(
-                    f"mismatch after {self.shots} shots: the {what} is {found} on the sequencer, "
-                    f"but {expected} by the Python rule"
-                )
-        return carrier, probe, outcome, state
+        if self._due:
+            if words[CHECKSUM] != self._due[1]:
+                return self._mismatch(*self._due, words[CHECKSUM])
+            self.verified, self._due = self._due[0], None
+        stopped = not (running or self.followed)
+        return f"the sequencer stopped after {self.count} shots, with no receipt" * stopped
 
-    def _registers(self, state: State) -> list[int]:
-        return [int(word) for word in state.words[REGISTERS:][: len(self.controller.registers)]]
+    def _end(self, words: list[int], reached: int) -> str:
+        rest = reached - self.count
+        outcomes = self._word(words, rest, last=True) if rest else []
+        if outcomes is None:
+            return f"the last {rest} of {reached} outcomes are missing"
+        state = self._controller.trace(self._state, np.array(outcomes, np.uint8)).state
+        if words[CHECKSUM] != (checksum := self._checksum(state, reached, DONE)):
+            return self._mismatch(reached, checksum, words[CHECKSUM])
+        self._accept(outcomes)
+        self.verified, self.ended = reached, True
+        return ""
+
+    def _word(self, words: list[int], length: int, *, last: bool = False) -> list[int] | None:
+        """The next outcomes, if the ring has a new word with this many."""
+        lap, slot = divmod(self.count // PER_WORD, SLOTS)
+        word = words[DATA + slot]
+        # In the first lap a slot starts with part of the state, which may look like anything.
+        stale = not (lap or last) and word == self.request[DATA + slot]
+        if stale or not 0 < length <= PER_WORD or word >> length != 2 + lap % 2:
+            return None
+        return [word >> bit & 1 for bit in reversed(range(length))]
+
+    def _accept(self, outcomes: list[int]) -> None:
+        if outcomes:
+            trace = self._controller.trace(self._state, np.array(outcomes, np.uint8))
+            self._state, self.last_played = trace.state, int(trace.played[-1])
+            self.outcomes += outcomes
+            self.count += len(outcomes)
+
+    def _shots_at(self, job: int) -> int:
+        """The nearest count of shots that has this position."""
+        laps, near = WRAP // LAP, self.count // MAX_SHOTS
+        lap = near + (job // LAP - self._lap - near + laps // 2) % laps - laps // 2
+        return lap * MAX_SHOTS + job % LAP // SLOT * PER_WORD + job % SLOT // SHOT
+
+    def _values(self, state: State, shots: int, done: int = 0) -> list[int]:
+        carrier, phase, *rest = self._shot.values(self._controller, state)
+        return [carrier, phase + self.position(shots) + done, *rest]
+
+    def _checksum(self, state: State, shots: int, done: int = 0) -> int:
+        checksum = 0
+        for value in self._values(state, shots, done):
+            checksum = (3 * checksum + value) % _WORD
+        return checksum
+
+    def _overrun(self, reached: int) -> str:
+        return (
+            f"outcomes were overwritten: the program had played {reached:,} tracking shots when "
+            f"the host had read {self.count:,}, and the user registers hold {MAX_SHOTS}"
+        )
+
+    @staticmethod
+    def _mismatch(shots: int, expected: int, found: int) -> str:
+        return (
+            f"mismatch after {shots} shots: the checksum of the carrier and the rule's registers "
+            f"is {found} on the sequencer, but {expected} by the Python rule"
+        )

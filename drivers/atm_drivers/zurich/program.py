@@ -1,16 +1,20 @@
 """Compile a controller with the vendor's compiler, and check the result before it is uploaded."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import zhinst.core
 
+from atm_drivers.sequencer.check import Mismatch, refusal
+from atm_drivers.sequencer.shot import lower_shot
+from atm_drivers.sequencer.source import first_line
 from atm_drivers.zurich import seqc
-from atm_drivers.zurich.check import Check, Findings, Mismatch
+from atm_drivers.zurich.check import Check, Findings
 from atm_drivers.zurich.listing import UnknownInstruction, decode, section
 from atm_drivers.zurich.plan import CYCLE, GRANULE, Plan
-from atm_drivers.zurich.translate import refusal
+from atm_drivers.zurich.settings import oscillator_index
 from atm_drivers.zurich.waves import command_table, sample_waves
 from atm_tracker.base.arrays import Complexes
 from atm_tracker.base.errors import InputError
@@ -56,27 +60,40 @@ class Program:
             raise InputError("loop: the controller's band or resolution is not the back end's.")
         self.plan, self.controller, self._options = plan, controller, options
         self._invert, swap = config.backend.invert_readout, config.backend.swap_sideband
-        self.writer = seqc.Writer(plan, controller, invert=self._invert)
+        self._oscillator = oscillator_index(plan.zurich, options)
+        self.shot = lower_shot(controller, reuse=False)
+        self.writer = seqc.Writer(plan, self.shot, invert=self._invert, oscillator=self._oscillator)
         self.waves: Complexes = sample_waves(plan, controller.probes, swap_sideband=swap)
         self.table = command_table(plan)
         self.drive = self._compile(self.writer.program())
         qa = plan.zurich.readout == "qa"
         self.readout = self._compile(seqc.READOUT_PROGRAM, "qa") if qa else None
         self.warnings: list[str] = []
-        self.findings: Findings | None = self._checked(self.drive)
+        self.findings: Findings | None = self._checked(self.drive, Check.program)
         if self.findings:
             self._check_timing(self.findings)
+
+    @property
+    def delay_s(self) -> float:
+        """From the program's start to its first pulse."""
+        return (self.plan.rest_samples + self.plan.lead_in_samples) / self.plan.clock_hz
+
+    @property
+    def period_s(self) -> float:
+        """With the few instructions after each wait."""
+        periods = self.findings.periods if self.findings else {self.plan.period_samples}
+        return min(periods) / self.plan.clock_hz
 
     def busy_s(self, findings: Findings) -> float:
         """The least time from the end of the readout to the next pulse."""
         return _RESERVE * findings.cycles * CYCLE / self.plan.clock_hz + self.plan.settle_s
 
-    def example(self, carrier: int) -> tuple[Binary, dict[str, Any]]:
-        """The interleaved example and its command table, checked like the tracker's own."""
+    def example(self, carrier: int | None) -> tuple[Binary, dict[str, Any]]:
+        """The interleaved example and its command table, checked. See `Writer.piece`."""
         index = len(self.waves)
         own = {"index": index, "waveform": {"index": index}}
         binary = self._compile(self.writer.example(carrier))
-        self._checked(binary, carrier)
+        self._checked(binary, lambda check: check.example(carrier, seqc.EXAMPLE_ROUNDS))
         return binary, self.table | {"table": [*self.table["table"], own]}
 
     def _compile(self, source: str, sequencer: str = "sg") -> Binary:
@@ -102,20 +119,16 @@ class Program:
 
     def _explain(self, source: str, message: str) -> InputError:
         """Trace the compiler's complaint back to the line of the Python rule."""
-        rule, line = self.controller.rule, None
+        place = first_line(self.controller.rule.function)
         if found := re.search(r"line: (\d+)", message):
             blamed = "".join(source.splitlines()[int(found[1]) - 1 :][:1])
-            line = int(comment[1]) if (comment := re.search(r"// line (\d+)$", blamed)) else None
-        if "free registers" in message:
-            reason = (
-                f"the sequencer runs out of registers. It has 15: the tracker takes 4, the rule "
-                f"keeps {len(rule.registers)}, and the rest must hold its local variables and the "
-                "parts of an expression. Use fewer at a time, or pack flags into one"
-            )
-            return refusal(rule, line, reason)
-        return refusal(rule, line, f"the vendor's compiler says: {message}")
+            there = self.writer.places.get("".join(blamed.partition("//")[1:]), place)
+            place = there if there.file == place.file else place
+        if "free registers" not in message:
+            return place.refusal(f"the vendor's compiler says: {message}")
+        return place.refusal("the sequencer runs out of registers")
 
-    def _checked(self, binary: Binary, example_from: int | None = None) -> Findings | None:
+    def _checked(self, binary: Binary, run: Callable[[Check], None]) -> Findings | None:
         compiler = f"zhinst-core {zhinst.core.__version__}"
         try:
             code = decode(binary.listing)
@@ -124,7 +137,7 @@ class Program:
             if not self.plan.zurich.allow_unknown_opcodes:
                 raise InputError(
                     f"zurich: {warning}. To upload it unchecked, set "
-                    "zurich.allow_unknown_opcodes = true. Each block's end is still checked."
+                    "zurich.allow_unknown_opcodes = true. The checksums are still compared."
                 ) from None
             self.warnings = [warning]
             return None
@@ -132,21 +145,14 @@ class Program:
             entry["index"]: self.waves.shape[1] << entry["waveform"]["samplingRateDivider"]
             for entry in self.table["table"]
         }
-        if example_from is not None:
-            lengths[len(self.waves)] = seqc.EXAMPLE_SAMPLES
-        check = Check(code, lengths, self.plan, self.controller, invert=self._invert)
+        lengths[len(self.waves)] = seqc.EXAMPLE_SAMPLES
+        check = Check(
+            code, lengths, self.plan, self.shot, invert=self._invert, oscillator=self._oscillator
+        )
         try:
-            if example_from is None:
-                check.program()
-            else:
-                check.example(example_from, seqc.EXAMPLE_ROUNDS)
+            run(check)
         except Mismatch as reason:
-            raise refusal(
-                self.controller.rule,
-                None,
-                f"the program from {compiler} differs from the Python rule, so it is not uploaded: "
-                f"{reason}. Either a value outgrows 32 bits, or the compiler is at fault",
-            ) from None
+            raise refusal(self.shot, f"the program from {compiler}", reason) from None
         return check.findings
 
     def _check_timing(self, findings: Findings) -> None:

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Sequence
 
+from atm_drivers.sequencer.form import Variable, assignments
+from atm_drivers.sequencer.shot import CARRIER, OUTCOME, PLAYED, PROBE, Shot
+from atm_drivers.sequencer.source import plain
 from atm_drivers.zurich import mailbox
+from atm_drivers.zurich.mailbox import DONE, LAP, PER_WORD, SHOT, SLOT, SLOTS, WRAP
 from atm_drivers.zurich.plan import SHORTEST, Plan
-from atm_drivers.zurich.translate import CARRIER, UP, indented, plain, refusal, translate
+from atm_drivers.zurich.translate import Translation, indented, variable
 from atm_tracker.base.units import hz
-from atm_tracker.control.real_time import RealTimeController
 
 EXAMPLE_ROUNDS, EXAMPLE_SAMPLES = 500, 512
 READOUT_PROGRAM = """\
@@ -16,94 +19,73 @@ while (true) {
   startQA(QA_GEN_0, QA_INT_0, false, 0, 0);
 }
 """
+_RETUNE_SAMPLES = 2048  # enough for the HDAWG's tree, and for its oscillator to settle
+_HDAWG_READ_SAMPLES = 12_800  # It waits 1,165 cycles to read a user register. This has a margin.
+_HEED = (
+    "// This is the last shot once the position has reached the host's limit. Both wrap around.",
+    f"if (((atm_phase - getUserReg({mailbox.LIMIT})) & {WRAP // 2}) == 0) {{",
+    f"  atm_phase = atm_phase | {DONE};",
+    "}",
+)
 
 
 class Writer:
-    """Writes the programs for one controller."""
+    """Writes the programs for one shot, on the channel's `oscillator`."""
 
-    def __init__(self, plan: Plan, controller: RealTimeController, *, invert: bool) -> None:
-        self._plan, self._controller, self._invert = plan, controller, invert
-        self._rule = translate(controller)
-        if len(self._rule.registers) > mailbox.SIZE - mailbox.DATA:
-            reason = f"its {len(self._rule.registers)} registers are too many for the sequencer"
-            raise refusal(controller.rule, None, reason)
+    def __init__(self, plan: Plan, shot: Shot, *, invert: bool, oscillator: int) -> None:
+        self._plan, self._shot, self._invert, self._oscillator = plan, shot, invert, oscillator
+        self._kept = [*map(variable, shot.kept)]
+        self._aim = Translation(shot.aim, [*shot.kept, PLAYED, PROBE], "aim")
+        self._update = Translation(shot.update, [*shot.kept, OUTCOME], "update")
+        self.places = self._aim.places | self._update.places
+        """The lines of Python, by the comments that name them."""
 
     def program(self) -> str:
-        """Plays the block that the user registers ask for, reports there, and ends."""
-        registers, left, one = self._rule.registers, mailbox.LEFT, mailbox.ONE_LEFT
-        slots = range(1, mailbox.SIZE - mailbox.DATA)
-        store = _tree(
-            "atm_job",
-            32 * one,
-            slots,
-            lambda slot: f"setUserReg({mailbox.DATA + slot}, atm_outcomes);",
-        )
-        mask = self._controller.mask
-        order = "1" if mask == 1 else f"((atm_job & ATM_DWELL) ? 1 : {mask})"
-        shot = [
-            *_keep(["atm_job", CARRIER, "atm_outcomes", *registers]),
-            "atm_tune();",
-            f"var {UP} = (atm_job & {order}) != 0;  // the probe",
-            self._play(),
-            "// Hand over every 32 outcomes. That is slow, so it is done while the pulse plays.",
-            f"if ((atm_job & {31 * one}) == 0) {{",
-            *indented(store),
-            "}",
-            "atm_outcomes = atm_outcomes << 1;",
-            *self._read("atm_outcomes +="),
-            f"{UP} = {UP} == (atm_outcomes & 1);",
-            "if ((atm_job & ATM_DWELL) == 0) {",
-            *indented(self._update()),
-            "}",
-            f"atm_job += {1 - one};  // the phase goes up by one, and the shots left go down",
+        """Plays from the state in the user registers up to their limit, and reports there."""
+        loop = [
+            *_keep([*self._kept, "atm_outcomes"]),
+            *self._one_shot(self._tune(PLAYED), [], _HEED),
         ]
         return _text(
             self._header("The host writes a job into the user registers and starts this program."),
-            [f"const ATM_DWELL = {mailbox.DWELL};  // in the job: hold the carrier still"],
-            [
-                f"var atm_job = getUserReg({mailbox.JOB});",
-                f"var {CARRIER} = getUserReg({mailbox.CARRIER});",
-                *(f"var {r} = getUserReg({n});" for n, r in enumerate(registers, mailbox.DATA)),
-                "var atm_outcomes = 0;",
-            ],
-            self._tune(),
+            *self._mailbox(),
             ["setTrigger(0);", "playZero(ATM_REST);"],
-            ["do {", *indented(shot), f"}} while (atm_job & {left});"],
-            [
-                f"setUserReg({mailbox.DATA}, atm_outcomes);",
-                "var atm_checksum = 0;",
-                *(f"atm_checksum = atm_checksum * 3 + {name};" for name in registers),
-                f"setUserReg({mailbox.CHECKSUM}, atm_checksum);",
-                f"setUserReg({mailbox.CARRIER}, {CARRIER});",
-                f"setUserReg({mailbox.JOB}, atm_job);",
-            ],
+            [f"while ((atm_phase & {DONE}) == 0) {{", *indented(loop), "}", "atm_end();"],
         )
 
-    def piece(self, carrier: int) -> str:
-        """Declarations and two functions, for the top of a user's own program."""
-        starts = zip(self._rule.registers, self._controller.registers, strict=True)
-        shot = [
-            f"var {UP} = (atm_phase & {self._controller.mask}) != 0;  // the probe",
-            self._play(),
-            *self._read("var atm_outcome ="),
-            f"{UP} = {UP} == atm_outcome;",
-            *self._update(),
-            "atm_phase = (atm_phase + 1) & 3;",
+    def piece(self, carrier: int | None) -> str:
+        """Declarations and functions, for the top of a user's own program.
+
+        With no `carrier` to start from, the host sends the state and follows the outcomes.
+        """
+        usage = "Call atm_tune() first in your loop, and atm_shot() to track once."
+        if carrier is None:
+            usage += " End with atm_end().\n// It takes all the user registers."
+            state, kept = self._mailbox(), [*self._kept, "atm_outcomes"]
+            progress = [f"setUserReg({mailbox.JOB}, atm_phase);"]
+        else:
+            controller, kept, progress = self._shot.controller, self._kept, None
+            values = self._shot.values(controller, controller.start(carrier))
+            state = [[f"var {name} = {value};" for name, value in zip(kept, values, strict=True)]]
+        steps = assignments(self._shot.aim)
+        moves = any(step.name == PLAYED and step.value != Variable(CARRIER) for step in steps)
+        retune = [
+            "// This shot may be played beside the carrier, once your own pulses are over.",
+            "waitWave();",
+            f"playZero({_RETUNE_SAMPLES});",
+            *self._tune(PLAYED),
         ]
         return _text(
-            self._header("Call atm_tune() first in your loop, and atm_shot() to track once."),
-            [
-                f"var {CARRIER} = {carrier};",
-                "var atm_phase = 0;",
-                *(f"var {name} = {value};" for name, value in starts),
-            ],
-            self._tune(_keep([CARRIER, "atm_phase", *self._rule.registers])),
+            self._header(usage),
+            *state,
+            _function("atm_tune", [*_keep(kept), *self._tune(CARRIER)]),
             ["// One tracking shot. It returns while the rest after the readout still plays."],
-            ["void atm_shot() {", *indented(shot), "}"],
+            _function("atm_shot", self._one_shot(retune if moves else [], progress)),
         )
 
-    def example(self, carrier: int) -> str:
+    def example(self, carrier: int | None) -> str:
         """An experiment with a tracking shot after each of its own."""
+        end = "atm_end();" if carrier is None else f"setUserReg({mailbox.CARRIER}, atm_carrier);"
         return _text(
             [self.piece(carrier)],
             [
@@ -119,13 +101,17 @@ class Writer:
                 "  playZero(ATM_REST);",
                 "  atm_shot();",
                 "}",
-                f"setUserReg({mailbox.CARRIER}, {CARRIER});",
+                end,
             ],
         )
 
     def _header(self, usage: str) -> list[str]:
-        plan, grid = self._plan, self._plan.grid
-        name, wave = plain(self._controller.rule.function.__name__), "1, 2, placeholder(ATM_WAVE)"
+        plan, grid, controller = self._plan, self._plan.grid, self._shot.controller
+        name, wave = plain(controller.rule.function.__name__), "1, 2, placeholder(ATM_WAVE)"
+        settings = zip(controller.rule.settings, controller.settings, strict=True)
+        start_hz, step_hz = plan.oscillator_hz(0), plan.sign * grid.step_hz
+        # A hair away from zero, so that cutting off the digits cannot lose a frequency word.
+        sweep = f"configFreqSweep(0, {start_hz:.6f}, {step_hz + plan.sign * 1e-6:.7f});"
         return [
             f"// atm-tracker: the rule {name} on an {plan.zurich.device}.",
             f"// {usage}",
@@ -133,57 +119,125 @@ class Writer:
             f"const ATM_TOP = {grid.top};  // the highest carrier",
             f"const ATM_WAVE = {plan.wave_samples};  // samples at {hz(plan.sample_rate_hz, 6)}",
             f"const ATM_READOUT = {plan.readout_samples};  // samples at {hz(plan.clock_hz)}",
-            f"const ATM_REST = {plan.rest_samples};  // from the readout to the next pulse",
-            *self._rule.constants,
+            f"const ATM_REST = {plan.rest_samples};  // from the readout to the next shot",
+            *(f"// The setting {plain(key)} is {value}." for key, value in settings),
             "",
             "// The first half are the pulse, and the second half its mirror.",
             *(f"assignWaveIndex({wave}, {wave}, {n});" for n in range(2 * plan.shifts)),
+            *([] if plan.zurich.hdawg else [sweep]),
         ]
 
-    def _tune(self, first: Sequence[str] = ()) -> list[str]:
-        plan = self._plan
-        if plan.zurich.hdawg:
-            before = ["// The HDAWG sets its oscillator to constants only, so a tree picks one."]
-            body = _tree(
-                CARRIER,
-                plan.shifts,
-                range(plan.grid.top // plan.shifts + 1),
-                lambda n: f'setDouble("oscs/0/freq", {plan.oscillator_hz(n * plan.shifts):.6f});',
-            )
-        else:
-            start_hz, step_hz = plan.oscillator_hz(0), plan.sign * plan.grid.step_hz
-            # A hair away from zero, so that cutting off the digits cannot lose a frequency word.
-            before = [f"configFreqSweep(0, {start_hz:.6f}, {step_hz + plan.sign * 1e-6:.7f});"]
-            body = [f"setSweepStep(0, {CARRIER});"]
-        return [*before, "void atm_tune() {", *indented([*first, *body]), "}"]
-
-    def _play(self) -> str:
-        shifts = self._plan.shifts
-        entry = UP if shifts == 1 else f"{UP} * {shifts} + ({CARRIER} & {shifts - 1})"
-        return f"executeTableEntry({entry});"
-
-    def _read(self, assignment: str) -> list[str]:
-        qa = self._plan.zurich.readout == "qa"
-        level = "(getFeedback(QA_DATA_RAW) & 1)" if qa else "getDigTrigger(2)"
+    def _mailbox(self) -> list[list[str]]:
+        """Load the state, and define the functions that report."""
+        places = [mailbox.CARRIER, mailbox.JOB, *range(mailbox.DATA, mailbox.SIZE)]
+        checksum = [
+            "var atm_sum = atm_carrier;",
+            *(f"atm_sum = atm_sum * 3; atm_sum += {name};" for name in self._kept[1:]),
+            f"setUserReg({mailbox.CHECKSUM}, atm_sum);",
+        ]
+        store = _tree(
+            "atm_phase",
+            SLOT,
+            range(SLOTS),
+            lambda slot: f"setUserReg({mailbox.DATA + slot}, atm_outcomes);",
+        )
+        end = [
+            f"atm_phase = atm_phase | {DONE};",
+            "atm_checksum();",
+            "atm_store();",
+            f"setUserReg({mailbox.JOB}, atm_phase);",
+        ]
         return [
+            [
+                *(f"var {v} = getUserReg({n});" for v, n in zip(self._kept, places, strict=False)),
+                "var atm_outcomes = 2;",
+            ],
+            _function("atm_checksum", checksum),
+            _function("atm_store", store),
+            _function("atm_end", end),
+        ]
+
+    def _one_shot(
+        self, tune: list[str], progress: list[str] | None, heed: Sequence[str] = ()
+    ) -> list[str]:
+        """With `progress`, the outcomes go into the ring, and those lines run after each word."""
+        plan, shifts = self._plan, self._plan.shifts
+        qa, reports = plan.zurich.readout == "qa", progress is not None
+        level = "(getFeedback(QA_DATA_RAW) & 1)" if qa else "getDigTrigger(2)"
+        entry = [
+            f"atm_probe = atm_probe * {shifts};",
+            f"atm_played = atm_played & {shifts - 1};",
+            "atm_probe += atm_played;",
+        ]
+        lead_in = [
+            "waitWave();",
+            f"playZero({SHORTEST});",
+            "setTrigger(2);  // the gate marker is high until the probe ends",
+            f"playZero({plan.lead_in_samples - SHORTEST});",
+        ]
+        hand_over = [] if progress is None else _hand_over(progress)
+        if (
+            not plan.zurich.hdawg
+            or max(plan.pulse_samples, plan.readout_samples) > _HDAWG_READ_SAMPLES
+        ):
+            hand_over, heed = [*hand_over, *heed], ()
+        early = plan.pulse_samples >= plan.readout_samples
+        return [
+            "var atm_played;",
+            "var atm_probe;",
+            *self._aim.lines,
+            *tune,
+            *(entry if shifts > 1 else []),
+            *(lead_in if plan.lead_in_samples else []),
+            "executeTableEntry(atm_probe);",
+            *(hand_over if early else []),
             "// Playback resumes straight after each wait, so no branch can change the period.",
             "waitWave();",
             f"playZero({SHORTEST});",
             "setTrigger(1);  // the marker is high during the readout",
             f"playZero(ATM_READOUT - {2 * SHORTEST});",
             f"playZero({SHORTEST});",
+            *([] if early else hand_over),
             "waitWave();",
             "playZero(ATM_REST);",
-            f"{assignment} {'1 - ' * self._invert}{level};",
+            f"var atm_outcome = {'1 - ' * self._invert}{level};",
             "setTrigger(0);",
+            *["atm_outcomes += atm_outcome;"] * reports,
+            *self._update.lines,
+            *heed,
         ]
 
-    def _update(self) -> list[str]:
-        return [
-            *self._rule.statements,
-            f"if ({CARRIER} < 0) {{ {CARRIER} = 0; }}",
-            f"if ({CARRIER} > ATM_TOP) {{ {CARRIER} = ATM_TOP; }}",
-        ]
+    def _tune(self, name: str) -> list[str]:
+        plan, node = self._plan, f"oscs/{self._oscillator}/freq"
+        if not plan.zurich.hdawg:
+            return [f"setSweepStep(0, {variable(name)});"]
+        tree = _tree(
+            variable(name),
+            plan.shifts,
+            range(plan.grid.top // plan.shifts + 1),
+            lambda n: f'setDouble("{node}", {plan.oscillator_hz(n * plan.shifts):.6f});',
+        )
+        return ["// The HDAWG sets its oscillator to constants only, so a tree picks one.", *tree]
+
+
+def _hand_over(progress: list[str]) -> list[str]:
+    last_slot = f"(atm_phase & {LAP - SLOT}) == {(SLOTS - 1) * SLOT}"
+    lines = [
+        f"if ({last_slot}) {{ atm_checksum(); }}",
+        "atm_store();",
+        *progress,
+        f"if ({last_slot}) {{ atm_phase += {LAP - SLOTS * SLOT}; }}",
+        f"atm_phase = (atm_phase + {SLOT - PER_WORD * SHOT}) & {WRAP - 1};",
+        f"atm_outcomes = (atm_phase & {LAP}) ? 3 : 2;",
+    ]
+    return [
+        "// Hand a full word over. That is slow, so it is done while the sequencer has to wait.",
+        f"if ((atm_phase & {SLOT - SHOT}) == {PER_WORD * SHOT}) {{",
+        *indented(lines),
+        "}",
+        "atm_outcomes = atm_outcomes << 1;",
+        f"atm_phase += {SHOT};",
+    ]
 
 
 def _keep(variables: list[str]) -> list[str]:
@@ -194,19 +248,23 @@ def _keep(variables: list[str]) -> list[str]:
     ]
 
 
-def _tree(variable: str, unit: int, leaves: range, leaf: Callable[[int], str]) -> list[str]:
-    """Branch on the bits of `variable` to the statement `leaf(variable // unit)`."""
+def _tree(name: str, unit: int, leaves: range, leaf: Callable[[int], str]) -> list[str]:
+    """Branch on the bits of a variable to the statement `leaf(variable // unit)`."""
     if len(leaves) == 1:
         return [leaf(leaves[0])]
     bit = 1 << ((leaves[0] ^ leaves[-1]).bit_length() - 1)
     middle = leaves[-1] // bit * bit
     return [
-        f"if ({variable} & {bit * unit}) {{",
-        *indented(_tree(variable, unit, range(middle, leaves.stop), leaf)),
+        f"if ({name} & {bit * unit}) {{",
+        *indented(_tree(name, unit, range(middle, leaves.stop), leaf)),
         "} else {",
-        *indented(_tree(variable, unit, range(leaves.start, middle), leaf)),
+        *indented(_tree(name, unit, range(leaves.start, middle), leaf)),
         "}",
     ]
+
+
+def _function(name: str, body: Sequence[str]) -> list[str]:
+    return [f"void {name}() {{", *indented(body), "}"]
 
 
 def _text(*paragraphs: list[str]) -> str:

@@ -16,7 +16,6 @@ from atm_tracker.base.arrays import Ints
 from atm_tracker.base.jit import kernel
 
 _MAX_INSTRUCTIONS = 100_000  # from one pulse to the next
-_MAX_PULSES = 10_000
 
 
 class SequencerFault(Exception):
@@ -28,103 +27,112 @@ class Pulse:
     """One entry of the command table as it was played, and what happened until the next."""
 
     entry: int
-    oscillator: float
-    """The frequency over the sample clock."""
-    queued: int
+    oscillators: Mapping[int, float]
+    """The frequency over the sample clock, of each that the program has set."""
+    ready: int
+    """When the sequencer had first nothing more to compute since the last outcome."""
     start: int
     end: int
     executed: int
     """The instructions since the program's start."""
+    gate_opened: int | None
+    gate_closed: int | None = None
     marked: int | None = None
-    """When the marker went high."""
+    """When the readout's marker went high."""
     read: int | None = None
     source: int | None = None
     """The address from which the outcome was read."""
 
 
 class Sequencer:
-    """After `run`, `pulses` and `duration` tell what was played."""
+    """`start` it, and `advance` it in time. In between, the host may use `user_registers`."""
 
     def __init__(self, code: list[Instruction]) -> None:
         self._code, self._array = code, np.array(code, dtype=np.int64)
-        self.pulses: list[Pulse] = []
-        self.duration = 0
 
-    def run(
+    def start(
         self,
         user_registers: Sequence[int],
         lengths: Mapping[int, int],
         answer: Callable[[Pulse], int],
-    ) -> list[int]:
-        """Run the program to its end, and return the user registers.
-
-        `lengths` has the samples of each table entry, and `answer` gives a pulse's outcome.
-        """
+    ) -> None:
+        """`lengths` has the samples of each table entry, and `answer` gives a pulse's outcome."""
+        self.user_registers = list(user_registers)
+        self.oscillators: dict[int, float] = {}
         self._lengths, self._answer = lengths, answer
         self._memory = dict.fromkeys(map(int, Address), 0)
-        self._memory.update(enumerate(map(signed, user_registers)))
-        self._oscillator, self._played, self._marker = 0.0, 0, 0
-        self.pulses = []
+        self._pulse: Pulse | None = None
+        self._ready: int | None = None
+        self._gate_opened: int | None = None
         # Nothing is known of a register that the program has not written.
-        registers = np.array([0, *[0x5A5A_5A5A] * 15], dtype=np.int64)
-        counter = executed = waited = last_pulse = 0
+        self._registers = np.array([0, *[0x5A5A_5A5A] * 15], dtype=np.int64)
+        self._counter = self._executed = self._waited = self._played = self._marker = 0
+
+    def advance(self, until: float) -> bool:
+        """Run up to this time. Returns whether the program has ended."""
+        registers, counter, executed = self._registers, self._counter, self._executed
         while True:
             counter, executed = _compute(self._array, registers, counter, executed)
-            if executed - last_pulse > _MAX_INSTRUCTIONS:
+            if executed - (self._pulse.executed if self._pulse else 0) > _MAX_INSTRUCTIONS:
                 raise SequencerFault("the program loops without playing a pulse")
             kind, a, b, c = self._code[counter]
-            now = executed * CYCLE + waited
+            now = executed * CYCLE + self._waited
+            if now > until or kind == op.END:
+                self._counter, self._executed = counter, executed
+                return now <= until
             if kind == op.ST:
-                waited += self._store(b, registers.item(a), now)
+                self._store(b, registers.item(a), now)
             elif kind == op.WVFS:
                 self._played = max(self._played, now) + registers.item(b) + c
             elif kind == op.WWVF:
-                waited += max(self._played - CYCLE - now, 0)
+                self._ready = self._ready or now
+                self._waited += max(self._played - CYCLE - now, 0)
             elif kind == op.LD:
-                registers[a] = self._memory[b] if b < 16 else self._read(b, now)
+                registers[a] = signed(self.user_registers[b]) if b < 16 else self._read(b, now)
             elif kind == op.WVFET:
-                last_pulse = executed
                 self._play(registers.item(a), now, executed)
             elif kind == op.SSR:
                 raise SequencerFault("a negative number is shifted right")
-            elif kind == op.END:
-                self.duration = now
-                return [self._memory[index] % 2**32 for index in range(len(user_registers))]
             counter, executed = counter + 1, executed + 1
 
     def _play(self, entry: int, now: int, executed: int) -> None:
         if entry not in self._lengths:
             raise SequencerFault(f"the command table has no entry {entry}")
-        if len(self.pulses) >= _MAX_PULSES:
-            raise SequencerFault(f"the program has not ended after {_MAX_PULSES:,} pulses")
-        start = max(self._played, now)
-        self._played = start + self._lengths[entry]
-        self.pulses.append(Pulse(entry, self._oscillator, now, start, self._played, executed))
+        start, ready = max(self._played, now), self._ready or now
+        self._played = end = start + self._lengths[entry]
+        gate = self._gate_opened if self._marker & 2 else None
+        self._pulse = Pulse(entry, self.oscillators, ready, start, end, executed, gate)
 
     def _read(self, address: int, now: int) -> int:
-        if not self.pulses or self.pulses[-1].read is not None:
+        if not (pulse := self._pulse) or pulse.read is not None:
             raise SequencerFault("an outcome is read with no pulse before it")
-        pulse = self.pulses[-1]
-        pulse.read, pulse.source = now, address
+        pulse.read, pulse.source, self._ready = now, address, None
         # Digital trigger 2 is bit 3 of its word.
         return self._answer(pulse) << (3 if address == Address.TRIGGER else 0)
 
-    def _store(self, address: int, value: int, now: int) -> int:
-        """Returns how long the sequencer then waits."""
+    def _store(self, address: int, value: int, now: int) -> None:
+        if address < 16:
+            self.user_registers[address] = value % 2**32
+            return
         self._memory[address] = value
         if address == Address.WAIT:
-            return value * CYCLE
-        if address == Address.TRIGGER:
-            if value & ~self._marker & 1 and self.pulses:
-                self.pulses[-1].marked = now
-            self._marker = value
+            self._waited += value * CYCLE
+        elif address == Address.TRIGGER:
+            rising, falling, self._marker = value & ~self._marker, self._marker & ~value, value
+            if rising & 2:
+                self._gate_opened = now
+            if self._pulse and falling & 2:
+                self._pulse.gate_closed = now
+            if self._pulse and rising & 1:
+                self._pulse.marked = now
         elif address in (Address.SWEEP_COMMIT, Address.HDAWG_COMMIT):
-            if value or self._memory[Address.SWEEP_INDEX] < 0:
-                raise SequencerFault("another oscillator is set, or a step below zero")
-            if self.pulses and now < self.pulses[-1].end:
+            if self._memory[Address.SWEEP_INDEX] < 0:
+                raise SequencerFault("a step below zero is set")
+            if self._pulse and now < self._pulse.end:
                 raise SequencerFault("the frequency changes during a pulse")
-            self._oscillator = self._frequency_word(address) / WORD_STEPS
-        return 0
+            index = value // 8 if address == Address.HDAWG_COMMIT else value
+            frequency = self._frequency_word(address) / WORD_STEPS
+            self.oscillators = self.oscillators | {index: frequency}  # Pulses keep the old ones.
 
     def _frequency_word(self, commit: int) -> int:
         def joined(low: int, high: int) -> int:

@@ -227,7 +227,9 @@ def test_a_shot_equals_the_controller_on_the_host(overrides, branches):
 
 @pytest.mark.parametrize("branches", [True, False])
 def test_the_check_misses_no_statement_that_is_left_out(branches):
-    shot = lower_shot(controller_of(controller__kind="binary-search"), branches=branches)
+    shot = lower_shot(
+        controller_of(controller__kind="binary-search", lock__check_every=20), branches=branches
+    )
     for index, step in enumerate(whole := list(shot.update)):
         shot.update[:] = whole[:index] + whole[index + 1 :]
         with pytest.raises((Mismatch, KeyError, AssertionError)):

@@ -1,12 +1,17 @@
 """The twin's sequencer, wired to the simulated qubit. It knows only what was uploaded and set."""
 
 import json
-from dataclasses import dataclass
+from collections import deque
 from typing import Any
 
 import numpy as np
 
-from atm_drivers.twins.zurich.signal_path import SignalPath, as_probe
+from atm_drivers.twins.zurich.signal_path import (
+    SignalPath,
+    as_probe,
+    marker_starts_readout,
+    seen_by_input,
+)
 from atm_drivers.zurich.config import ZurichSection
 from atm_drivers.zurich.listing import Address, UnknownInstruction, decode, section
 from atm_drivers.zurich.sequencer import Pulse, Sequencer
@@ -21,14 +26,6 @@ from atm_tracker.pulses.sampled import SampledPulse
 _LOGGER = f"{QA}/readout/result"
 
 
-@dataclass(frozen=True)
-class Result:
-    """The nodes that a run of the program has changed, once it is over."""
-
-    end_s: float
-    nodes: dict[str, Any]
-
-
 class Bench:
     """The cables are those of the wiring diagram, to the sockets that `[zurich]` names."""
 
@@ -36,8 +33,8 @@ class Bench:
         self._zurich, self._values = config.section(ZurichSection), values
         self._awg, self._rabi_hz = awg_path(self._zurich), config.pulse.probe().peak_hz
         self.qubit = SimulatedQubit(config, options.seed, options.duration_s)
-        self.larmor_hz: list[float] = []
-        """At each pulse of the last run."""
+        self.larmor_hz: deque[float] = deque()
+        """At each shot since the program's start, until it is taken away."""
         self._shapes: list[SampledPulse] = []
         self._probes: dict[tuple[int, SignalPath], tuple[SampledPulse, float]] = {}
         self.load_program(b"")
@@ -62,38 +59,38 @@ class Bench:
         self._table = {n: (w["index"], w.get("samplingRateDivider", 0)) for n, w in entries.items()}
         self._probes.clear()
 
-    def play(self, start_s: float) -> Result:
-        """Run the uploaded program from `start_s` to its end."""
+    def start(self, start_s: float) -> tuple[Sequencer, float]:
+        """The uploaded program as it starts at `start_s`, and the frequency of its clock."""
         try:
             sequencer = self._sequencer or Sequencer(decode(section(self._elf, ".asm").decode()))
         except UnknownInstruction as reason:
             raise InputError(f"--dry-run: the twin cannot run the program: {reason}.") from None
-        path, heard = SignalPath.read(self._zurich, self._values), self._heard()
-        marker, bits = self._marker_is_routed(), list[int]()
-        self._sequencer, self.larmor_hz = sequencer, []
+        zurich, values, qubit = self._zurich, self._values, self.qubit
+        path, heard = SignalPath.read(zurich, values), self._heard()
+        marker, logged = marker_starts_readout(zurich, values), list[int]()
+        oscillator = values[f"sines/{2 * zurich.channel}/oscselect"] if zurich.hdawg else 0
+        self._sequencer, self.larmor_hz = sequencer, deque()
 
         def answer(pulse: Pulse) -> int:
             probe, shift_hz = self._probe(pulse.entry, path)
-            carrier_hz = path.carrier_hz(pulse.oscillator) + shift_hz
+            carrier_hz = path.carrier_hz(pulse.oscillators.get(oscillator, 0.0)) + shift_hz
             # Between its ticks the noise is interpolated, and so is weaker than it should be.
-            tick = round((start_s + pulse.start / path.clock_hz) / self.qubit.tick_s)
-            bit = self.qubit.shoot(probe, carrier_hz, tick * self.qubit.tick_s)
-            self.larmor_hz.append(self.qubit.last_larmor_hz)
+            tick = round((start_s + pulse.start / path.clock_hz) / qubit.tick_s)
+            bit = qubit.shoot(probe, carrier_hz, tick * qubit.tick_s)
+            self.larmor_hz.append(qubit.last_larmor_hz)
             if not marker or pulse.marked is None:
-                return 0  # Nothing started the readout.
-            bits.append(bit)
-            return bit if pulse.source == heard else 0
+                bit = 0  # Nothing started the readout.
+            elif heard == Address.QA_RESULT and values[f"{_LOGGER}/enable"]:
+                logged.append(bit)
+                if len(logged) == values[f"{_LOGGER}/length"]:
+                    values[f"{_LOGGER}/enable"] = 0
+                    values[f"{_LOGGER}/data/0/wave"] = np.array(logged)
+            return seen_by_input(zurich, values, bit) if pulse.source == heard else 0
 
-        lengths = {n: len(self._waves[wave]) << rate for n, (wave, rate) in self._table.items()}
-        registers = [f"{self._awg}/userregs/{n}" for n in range(16)]
-        reply = sequencer.run([self._values[name] for name in registers], lengths, answer)
-        nodes: dict[str, Any] = dict(zip(registers, reply, strict=True))
-        logs = heard == Address.QA_RESULT and self._values[f"{_LOGGER}/enable"]
-        if logs and len(bits) >= (length := self._values[f"{_LOGGER}/length"]):
-            nodes |= {f"{_LOGGER}/enable": 0, f"{_LOGGER}/data/0/wave": np.array(bits[:length])}
-        return Result(
-            start_s + sequencer.duration / path.clock_hz, nodes | {f"{self._awg}/enable": 0}
-        )
+        declared = json.loads(section(self._elf, ".waveforms") or "{}").get("waveforms", [])
+        lengths = {n: int(declared[w]["length"]) << rate for n, (w, rate) in self._table.items()}
+        sequencer.start([], lengths, answer)
+        return sequencer, path.clock_hz
 
     def _probe(self, entry: int, path: SignalPath) -> tuple[SampledPulse, float]:
         if (entry, path) not in self._probes:
@@ -104,11 +101,6 @@ class Bench:
             swapped = self.qubit.sim.swapped_sideband
             self._probes[entry, path] = probe, -shift_hz if swapped else shift_hz
         return self._probes[entry, path]
-
-    def _marker_is_routed(self) -> bool:
-        channel = self._zurich.channel
-        hdawg, shf = f"triggers/out/{2 * channel}/source", f"sgchannels/{channel}/marker/source"
-        return bool(self._values[hdawg if self._zurich.hdawg else shf] == 0)
 
     def _heard(self) -> Address | None:
         """The address at which the settings let the sequencer see the outcome."""
