@@ -1,11 +1,8 @@
 """`compare`."""
 
 import json
-import multiprocessing
 import os
-import signal
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
@@ -15,6 +12,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from atm_sim.compare.study import MAX_SEEDS, compare_controllers
+from atm_sim.compare.workers import processes
 from atm_tracker.base.errors import InputError
 from atm_tracker.cli.common import AsJson, Overrides, new_run_folder
 from atm_tracker.config.loading import parse_overrides
@@ -35,6 +33,7 @@ def compare(
     seeds: int = 3,
     first_seed: int = 0,
     jobs: int | None = None,
+    scheduler: str | None = None,
     out: Path | None = None,
     overrides: Overrides = (),
     as_json: AsJson = False,
@@ -57,9 +56,13 @@ def compare(
         The seed of the first draw.
     jobs
         How many processes to use. By default one a core, up to 8.
+    scheduler
+        A Dask scheduler's address, such as tcp://127.0.0.1:8786. Its workers then do the work.
     out
         A new folder for compare.json and compare.png. By default one under runs/.
     """
+    if scheduler is not None and jobs is not None:
+        raise InputError("--jobs: with --scheduler, the cluster's workers do the work. Give one.")
     jobs = min(os.cpu_count() or 1, _USUAL_JOBS) if jobs is None else jobs
     for flag, value, most in (("--jobs", jobs, _MAX_JOBS), ("--seeds", seeds, MAX_SEEDS)):
         if not 1 <= value <= most:
@@ -68,7 +71,7 @@ def compare(
         raise InputError(f"--first-seed: {first_seed} must be 0 or more.")
     check_unused(folder := out or new_run_folder())
     with (
-        _pool(jobs) if jobs > 1 else nullcontext() as executor,
+        processes(jobs) if jobs > 1 and scheduler is None else nullcontext() as executor,
         Progress(console=Console(stderr=True), transient=True) as bar,
     ):
         task = bar.add_task("comparing", total=None)
@@ -80,6 +83,7 @@ def compare(
             seeds=range(first_seed, first_seed + seeds),
             overrides=parse_overrides(overrides),
             executor=executor,
+            scheduler=scheduler,
             progress=lambda done, total: bar.update(task, completed=done, total=total),
         )
     text = json.dumps(comparison.to_dict(), indent=2, allow_nan=False)
@@ -88,12 +92,6 @@ def compare(
         file.write(text.encode())
     comparison.plot(folder / "compare.png")
     print(f"Saved compare.json and compare.png in {folder}", file=sys.stderr)
-
-
-def _pool(jobs: int) -> ProcessPoolExecutor:
-    """Workers ignore Ctrl-C: the parent cancels what has not started."""
-    context = multiprocessing.get_context("spawn")
-    return ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_IGN))
 
 
 def _split(lists: tuple[str, ...]) -> list[str]:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from atm_sim.compare import peers
 from atm_sim.compare.trial import Played, Trial
 from atm_sim.compare.tuning import minimise
-from atm_tracker.base.units import hz
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz, seconds
 from atm_tracker.control import rules
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.pulses.probe import Probe
@@ -41,11 +42,18 @@ def _gains_hz(trial: Trial, per_octave: int = 4) -> list[float]:
 
 
 def _waits_s(trial: Trial) -> list[float]:
-    """From a quarter of a Rabi period to all of the shot period, or four times the ATM pulse."""
-    pulse, period_s = trial.pulse, 1 / trial.config.loop.shot_rate_hz
-    longest_s = min(period_s, 4 * pulse.duration_s) - 1 / (2 * pulse.peak_hz)
-    shortest_s = 1 / (4 * pulse.peak_hz)
-    return _ladder(max(shortest_s, longest_s / 2048), max(longest_s, shortest_s), 4)
+    """From a quarter of a Rabi period until the Ramsey probe is as long as the configured pulse.
+
+    The rest of the shot period belongs to the readout, whatever the method.
+    """
+    pulse = trial.pulse
+    longest_s = pulse.duration_s - 1 / (2 * pulse.peak_hz)
+    if longest_s <= 0:
+        raise InputError(
+            f"controllers: two π/2 pulses do not fit into the pulse's {seconds(pulse.duration_s)}. "
+            "Name the controllers to compare, and leave out those with Ramsey probes."
+        )
+    return _ladder(max(1 / (4 * pulse.peak_hz), longest_s / 2048), longest_s, 4)
 
 
 def _flank(trial: Trial, wait_s: float) -> RamseyPulse:
@@ -105,6 +113,7 @@ def _berritta(trial: Trial) -> Entry:
 
 
 CONTENDERS: dict[str, Callable[[Trial], Entry]] = {
+    "untracked": lambda trial: (trial.untracked(), {}),
     "configured": lambda trial: (trial.track(trial.config.resolved()["controller"]), {}),
     "auto": lambda trial: (trial.track({"kind": "auto"}), {}),
     "bayes": lambda trial: (trial.track({"kind": "bayes"}), {}),
@@ -112,7 +121,7 @@ CONTENDERS: dict[str, Callable[[Trial], Entry]] = {
     "binary-search": _binary_search,
     "fixed": _fixed,
     "paper": lambda trial: _fixed_gain(trial, "single"),
-    "ramsey": lambda trial: _ramsey(trial, [_PAPER_WAIT_S]),
+    "ramsey": lambda trial: _ramsey(trial, [min(_PAPER_WAIT_S, _waits_s(trial)[-1])]),
     "ramsey-best": lambda trial: _ramsey(trial, _waits_s(trial)),
     "two-point": _two_point,
     "berritta": _berritta,

@@ -31,12 +31,18 @@ def _tone(amplitude: str, frequency: str) -> Table:
     return {"kind": "tone", "amplitude": amplitude, "frequency": frequency}
 
 
+_MAINS = _tone("100 kHz", "50 Hz") | {
+    "wander": "20 mHz",
+    "wander_time": "10 s",
+    "harmonics": [{"order": 3, "amplitude": "30 kHz"}, {"order": 5, "amplitude": "10 kHz"}],
+}
 BUILT_IN: dict[str, Table] = {
     "slow-walk": {"noise": [_walk("0.5 kHz")]},
     "walk": {"noise": [_walk("2 kHz")]},
     "fast-walk": {"noise": [_walk("8 kHz")]},
     "pink": {"noise": [{"kind": "pink", "asd": "10 kHz/rtHz"}]},
     "tones": {"noise": [_tone("500 kHz", "12 Hz"), _tone("5 kHz", "1 kHz")]},
+    "mains": {"noise": [{"kind": "pink", "asd": "2 kHz/rtHz"}, _MAINS]},
     "rare-jumps": {"noise": [_walk("2 kHz"), _jumps("400 kHz", "0.5 /s")]},
     "frequent-jumps": {"noise": [_walk("2 kHz"), _jumps("400 kHz", "5 /s")]},
     "dephasing": {"noise": [_walk("2 kHz")], "t2": "50 us"},

@@ -1,8 +1,9 @@
 """Plan the jobs, hand them to an executor, and collect them."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor
+from contextlib import closing, nullcontext
 from itertools import product
 from typing import Any
 
@@ -12,13 +13,16 @@ from atm_sim.compare.metrics import measure
 from atm_sim.compare.results import Comparison, Draw, ScenarioResult
 from atm_sim.compare.scenarios import BUILT_IN, Scenario
 from atm_sim.compare.trial import SETTLING_SHOTS, Trial
+from atm_sim.compare.workers import cluster
 from atm_sim.config import SimSection
 from atm_sim.qubit import SimulatedQubit
 from atm_tracker.base.errors import BackendError, InputError, nearest
+from atm_tracker.base.units import seconds
 from atm_tracker.config.loading import ConfigSource, load_config
 
 _SHOTS, _MIN_SHOTS, _MAX_SHOTS = 100_000, 2 * SETTLING_SHOTS, 10_000_000
 MAX_SEEDS = 1000
+_JOB_S, _SHOT_S = 600.0, 1e-3  # A job that takes longer than this is taken to hang.
 _Job = tuple[Scenario, str, int, int]
 
 
@@ -31,6 +35,7 @@ def compare_controllers(
     seeds: Sequence[int] = (0, 1, 2),
     overrides: Mapping[str, Any] | None = None,
     executor: Executor | None = None,
+    scheduler: str | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Comparison:
     """Run each controller on each scenario, once for each seed.
@@ -38,7 +43,8 @@ def compare_controllers(
     `source` is a config or the folder of a recorded run, and gives the pulse, the loop and the
     qubit. Its noise is used unless `scenarios` names built-in ones. With neither, all of those are.
     `shots` is 100,000 by default, or all of a shorter recording. The jobs run one by one, or on
-    `executor`. `progress` is told how many are done, and of how many.
+    `executor`, or on the Dask cluster whose `scheduler` has this address. `progress` is told how
+    many are done, and of how many.
     """
     scenarios = _known("scenarios", scenarios, BUILT_IN)
     controllers = _known("controllers", controllers, CONTENDERS)
@@ -46,6 +52,8 @@ def compare_controllers(
         raise InputError(f"shots: {shots!r} must be from {_MIN_SHOTS:,} to {_MAX_SHOTS:,}.")
     if not 1 <= len(seeds) <= MAX_SEEDS or not all(type(s) is int and s >= 0 for s in seeds):
         raise InputError(f"seeds: give 1 to {MAX_SEEDS:,} whole numbers, none below 0.")
+    if executor is not None and scheduler is not None:
+        raise InputError("scheduler: give an executor or a scheduler, not both.")
     config, folder = qubits.load_source(source, overrides or {})
     if scenarios or (source is None and not config.section(SimSection).noise):
         chosen = qubits.built_in(config, scenarios or list(BUILT_IN))
@@ -61,11 +69,15 @@ def compare_controllers(
     limits_hz = [scenario.kalman_limit_hz() for scenario in chosen]
     jobs = list(product(chosen, controllers, seeds, [shots]))
     draws: dict[str, dict[str, list[Draw]]] = {scenario.name: {} for scenario in chosen}
-    for index, draw in enumerate(_results(jobs, executor)):
-        scenario, controller, _, _ = jobs[index]
-        draws[scenario.name].setdefault(controller, []).append(draw)
-        if progress:
-            progress(index + 1, len(jobs))
+    with (
+        nullcontext(executor) if scheduler is None else cluster(scheduler) as workers,
+        closing(_results(jobs, workers, _JOB_S + _SHOT_S * shots)) as done,
+    ):
+        for index, draw in enumerate(done):
+            scenario, controller, _, _ = jobs[index]
+            draws[scenario.name].setdefault(controller, []).append(draw)
+            if progress:
+                progress(index + 1, len(jobs))
     results = {
         scenario.name: ScenarioResult(limit_hz, scenario.note, scenario.table, draws[scenario.name])
         for scenario, limit_hz in zip(chosen, limits_hz, strict=True)
@@ -94,14 +106,18 @@ def _length(scenario: Scenario, shots: int | None) -> int:
     return math.floor(min(there, shots or _SHOTS))
 
 
-def _results(jobs: list[_Job], executor: Executor | None) -> Iterator[Draw]:
+def _results(
+    jobs: list[_Job], executor: Executor | None, timeout_s: float
+) -> Generator[Draw, None, None]:
     if executor is None:
         yield from map(_run, jobs)
         return
     futures = []
     try:
         futures += [executor.submit(_run, job) for job in jobs]
-        yield from (future.result() for future in futures)
+        yield from (future.result(timeout_s) for future in futures)
+    except TimeoutError:
+        raise BackendError(f"A job gave no result in {seconds(timeout_s)}.") from None
     except BrokenExecutor as error:
         raise BackendError(f"A worker died, perhaps for lack of memory: {error}") from None
     finally:

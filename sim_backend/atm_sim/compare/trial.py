@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from atm_sim.backend import CompiledSimulator
-from atm_sim.compare.scenarios import Scenario
+from atm_sim.compare.scenarios import Scenario, configured
 from atm_sim.config import SimSection
 from atm_sim.noise import Stream
 from atm_sim.qubit import SimulatedQubit
@@ -30,7 +30,7 @@ SETTLING_SHOTS = 5_000
 
 @dataclass(frozen=True, eq=False)
 class Played:
-    """One entry a shot, after the settling shots."""
+    """The estimate's error and error bar: one entry a shot, after the settling shots."""
 
     error_hz: Floats
     sigma_hz: Floats | None
@@ -41,7 +41,11 @@ class Played:
 
 
 class Trial:
-    """The qubit starts on the carrier, so that a controller without a search starts fairly."""
+    """The qubit starts on the carrier, so that a controller without a search starts fairly.
+
+    To choose a pulse, a controller or tones for a modelled qubit, make `Trial.on(config)` once,
+    and compare `track(controller, pulse).rms_hz` between the candidates.
+    """
 
     def __init__(self, scenario: Scenario, seed: int, shots: int) -> None:
         self.config = load_config(scenario.table)
@@ -55,6 +59,16 @@ class Trial:
         self._chance = qubit.chance.take(0, shots)
         self._quiet = self.config.replace({"sim.noise": []})
 
+    @classmethod
+    def on(cls, config: Config, seed: int = 0, shots: int = 100_000) -> Self:
+        """A draw of the noise under this config's `[sim]`. No instrument of it is opened."""
+        return cls(configured(config), seed, shots)
+
+    def untracked(self) -> Played:
+        """Stay on the best constant carrier, which is the mean frequency."""
+        larmor_hz = self.larmor_hz[SETTLING_SHOTS:]
+        return Played(larmor_hz.mean() - larmor_hz, None)
+
     def play(self, controller: Controller) -> Played:
         """Run the bare controller."""
         backend = self._open()
@@ -62,9 +76,17 @@ class Trial:
         state = controller.start(self.grid.to_carrier(self.config.loop.carrier_hz))
         return self._played([backend.run(controller, state, len(self._chance))[0]])
 
-    def track(self, controller: Mapping[str, Any]) -> Played:
-        """Run this `[controller]` table as a user would, with the lock test and the search."""
-        config, blocks = self._quiet.replace({"controller": dict(controller)}), _Blocks()
+    def track(
+        self, controller: Mapping[str, Any], pulse: Mapping[str, Any] | None = None
+    ) -> Played:
+        """Run this `[controller]` table as a user would, with checks, the lock and the search.
+
+        `pulse` is a `[pulse]` table to take the place of the config's.
+        """
+        tables = {"controller": dict(controller)} | (
+            {} if pulse is None else {"pulse": dict(pulse)}
+        )
+        config, blocks = self._quiet.replace(tables), _Blocks()
         with Tracker(config, seed=0, backend=self._open()) as tracker:
             tracker.add_sink(blocks)
             tracker.run(len(self._chance))

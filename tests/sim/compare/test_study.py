@@ -7,7 +7,7 @@ import pytest
 from atm_sim.compare import compare_controllers
 from atm_sim.compare.metrics import measure
 from atm_sim.compare.scenarios import BUILT_IN, built_in
-from atm_sim.compare.trial import Played
+from atm_sim.compare.trial import Played, Trial
 from atm_sim.compare.tuning import minimise
 from atm_tracker import InputError, load_config, track
 
@@ -49,6 +49,29 @@ def test_ramsey_at_the_papers_wait_sits_on_its_own_kalman_limit(on_walk):
 @pytest.mark.parametrize("peer", ["ramsey-best", "two-point", "berritta"])
 def test_a_tuned_ramsey_peer_beats_the_atm_edge_on_a_plain_walk(on_walk, peer):
     assert rms_hz(on_walk, peer) < 0.75 * rms_hz(on_walk, "fixed")
+
+
+def test_no_ramsey_probe_is_longer_than_the_atm_pulse():
+    peers = ["ramsey-best", "two-point", "berritta"]
+    comparison = compare_controllers(scenarios=["slow-walk"], **QUICK | {"controllers": peers})
+    draws = comparison.scenarios["slow-walk"].controllers.values()
+    waits_s = [draw.tuned.get("wait_s") or draw.tuned["max_wait_s"] for (draw,) in draws]
+    assert max(waits_s) == pytest.approx(30e-6 - 2 * 0.25e-6)
+
+
+def test_untracked_is_the_noises_own_spread():
+    comparison = compare_controllers(scenarios=["mains"], **QUICK | {"controllers": ["untracked"]})
+    lines_hz = np.hypot.reduce([100e3, 30e3, 10e3]) / 2**0.5
+    assert rms_hz(comparison, "untracked") == pytest.approx(lines_hz, rel=0.02)
+
+
+def test_a_trial_plays_any_pulse_and_controller_on_the_same_noise():
+    trial = Trial.on(load_config(WALK), shots=100_000)
+    faster = {"rise": "1.25 us", "chirp": "1.75 us", "fall": "4.5 us", "rabi": "4 MHz"}
+    faster |= {"span": "4 MHz", "rise_slope": "1.6 MHz/us", "fall_slope": "0.096 MHz/us"}
+    best = {"gain": "2 kHz"}
+    # On a walk, the error goes as the square root of S.
+    assert trial.track(best, faster).rms_hz / trial.track(best).rms_hz == pytest.approx(2, rel=0.1)
 
 
 def test_a_figure_is_the_one_that_track_gives():

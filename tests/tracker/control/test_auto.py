@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from atm_sim.compare.trial import Trial
 from atm_tracker import Grid, load_config, track
 from atm_tracker.control.build import build_controller
 
@@ -56,6 +57,45 @@ def test_untuned_it_rivals_the_best_fixed_gain(noise, best_gain, ratio, shots):
 def test_it_finds_the_gain_with_any_probe_order_grid_or_readout(changes):
     config = load_config({"sim": {"noise": [walk("0.5 kHz")]}}, changes)
     assert rms_hz(config) <= 1.12 * rms_hz(config, "0.5 kHz")
+
+
+TRANSMON = {  # A sharp pulse on a qubit that decays meanwhile: a quarter of the answers are wrong.
+    "pulse": {"rise": "1.5 us", "chirp": "0.4 us", "fall": "28 us", "rabi": "1.36 MHz"}
+    | {"span": "1.26 MHz", "rise_slope": "0.127 MHz/us", "fall_slope": "0.00068 MHz/us"},
+    "loop": {"shot_rate": "3 kHz"},
+    "sim": {"t1": "50 us", "t2": "60 us"}
+    | {"noise": [{"kind": "telegraph", "amplitude": "20 kHz", "rate": "100 Hz"}, walk("0.2 kHz")]},
+}
+
+
+@pytest.mark.parametrize(
+    ("config", "best_gain"),
+    [
+        ({"sim": {"noise": [walk("0.5 kHz")]}}, "0.5 kHz"),
+        ({"sim": {"noise": [walk("8 kHz")]}}, "7.4 kHz"),
+        ({"sim": {"noise": [walk("2 kHz")], "false_up": 0.05, "false_down": 0.3}}, "2 kHz"),
+        ({"sim": {"noise": [walk("2 kHz")], "t2": "50 us"}}, "2 kHz"),
+        ("configs/devices/si-mos.toml", "140 Hz"),
+        (TRANSMON, "1.9 kHz"),
+    ],
+)
+def test_without_jumps_it_never_strays(config, best_gain, repo):
+    config = load_config(repo / config if isinstance(config, str) else config)
+    trial = Trial.on(config, seed=1, shots=10**6)
+    auto, fixed = (np.abs(trial.track(each).error_hz).max() for each in ({}, {"gain": best_gain}))
+    assert auto <= 1.5 * fixed
+
+
+def test_it_scouts_before_it_follows_a_jump():
+    step = {"kind": "step", "amplitude": "400 kHz", "time": "2 s"}
+    sim = {"false_up": 0, "false_down": 0, "noise": [walk("0.5 kHz"), step]}
+    run = track({"sim": sim, "lock": {"check_every": 0}}, shots=20_100, seed=1)[20_000:]
+    leap = np.argmax(np.diff(run.carrier_hz) > 50e3)
+    before = slice(leap - 4, leap + 1)
+    assert 5 <= leap <= 10
+    assert np.ptp(run.carrier_hz[before]) == 0
+    assert ((run.played_hz - run.carrier_hz)[before] > 60e3).all()
+    assert abs(run.carrier_hz - run.larmor_hz)[leap + 5] < 150e3
 
 
 def test_a_gain_below_the_resolution_beats_a_step_on_every_shot():
