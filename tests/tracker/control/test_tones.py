@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atm_sim.compare.scenarios import BUILT_IN
-from atm_tracker import Grid, InputError, Rule, load_config, track
+from atm_tracker import Grid, InputError, Rule, Tracker, load_config, load_run, track
 from atm_tracker.control.base import Controller
 from atm_tracker.control.build import build_controller
 from atm_tracker.control.rules import fixed
@@ -57,14 +57,22 @@ def test_tones_that_are_not_there_cost_little():
 def test_left_alone_a_resonator_moves_the_carrier_along_a_sine(frequency_hz):
     (tone,) = resonators([frequency_hz], 1e-4, 73e3)
     shots = round(1e4 / frequency_hz)
-    carrier, x, y, path = 0, 0, 10**6 << tone.turn[2], []
+    carrier, x, y, path = 0, 0, 10**5 << tone.turn[-1], []
     for _ in range(shots):
         carrier, x, y = turn(carrier, x, y, *tone.turn)
         path.append(carrier)
     half = np.pi * frequency_hz * 1e-4
     angle = 2 * half * np.arange(1, shots + 1)
-    expected = 1e6 * (np.cos(angle + half) / np.cos(half) - 1)
-    assert path == pytest.approx(expected, abs=3e3)
+    expected = 1e5 * (np.cos(angle + half) / np.cos(half) - 1)
+    # Rounding down shifts the circle's centre, and the more so the slower it turns.
+    assert np.abs(path - expected).max() < 300 + 200 / frequency_hz
+
+
+def test_a_resonators_frequency_is_right_to_a_few_parts_in_a_hundred_thousand():
+    for tone in resonators(np.geomspace(0.1, 1e4 / 6, 300), 1e-4, 73e3):
+        first, second, shift, _ = tone.turn
+        angle = np.arccos(1 - first * second / 2 ** (2 * shift + 21))  # from the map's trace
+        assert angle / (2 * np.pi * 1e-4) == pytest.approx(tone.frequency_hz, rel=3e-5)
 
 
 class Narrow(int):
@@ -126,7 +134,7 @@ def test_the_kernel_equals_the_reference_with_checks_scouting_and_the_bands_ends
 def test_a_pause_turns_the_tones_as_that_many_shots_would(shots):
     controller = controller_with("50 Hz", "1 kHz")
     start = controller.start(5 * 10**7)
-    xy = [(800_000, -300_000), (-50_000, 90_000)]
+    xy = [(50_000 << tone.turn[-1], -30_000 << tone.turn[-1]) for tone in controller.tones]
     state = controller.state(start.carrier, start.schedule, [*controller.registers, *xy[0], *xy[1]])
     state = controller.catch_up(state, 2.0)
     assert state.carrier == start.carrier
@@ -135,10 +143,18 @@ def test_a_pause_turns_the_tones_as_that_many_shots_would(shots):
     for tone, (x, y) in zip(controller.tones, xy, strict=True):
         for _ in range(shots):
             carrier, x, y = turn(carrier, x, y, *tone.turn)
-    # Over 123 periods, the 12 bits of the faster tone's factor add up to 0.1 rad.
-    assert controller.catch_up(state, 2.0 + shots * 1e-4).carrier == pytest.approx(
-        carrier, abs=200 + shots
-    )
+    assert controller.catch_up(state, 2.0 + shots * 1e-4).carrier == pytest.approx(carrier, abs=500)
+
+
+def test_a_tracker_comes_back_from_a_hold_in_phase(tmp_path):
+    tone = {"kind": "tone", "amplitude": "300 kHz", "frequency": "50 Hz"}
+    config = {"controller": {"tones": ["50 Hz"]}, "sim": {"noise": [tone]}}
+    with Tracker(config, seed=1, out=tmp_path) as tracker:
+        tracker.retrack(30_000)
+        tracker.backend.clock.idle(1.0075)
+        tracker.run(500)
+    run = load_run(tmp_path)[30_000:]
+    assert np.abs(run.carrier_hz - run.larmor_hz).max() < 10e3
 
 
 @pytest.mark.parametrize(

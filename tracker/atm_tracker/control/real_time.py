@@ -32,7 +32,7 @@ from atm_tracker.control.rules import Rule
 from atm_tracker.control.tones import Tone, drive, turn
 from atm_tracker.pulses.probe import Probe
 
-_TONE_ROW = 7
+_TONE_ROW = 8
 """x, y, and the constants of `drive` and `turn`."""
 
 
@@ -143,9 +143,9 @@ class RealTimeController(Controller):
                     arguments[returned] = function(*arguments)
                     step = arguments[0]
                     carrier += step
-                for xy, (limit, share), (factor, shift, fraction) in tones:
+                for xy, (limit, share), (first, second, shift, fraction) in tones:
                     x, y = drive(0 if aside else step, xy[0], xy[1], limit, share)
-                    carrier, xy[0], xy[1] = turn(carrier, x, y, factor, shift, fraction)
+                    carrier, xy[0], xy[1] = turn(carrier, x, y, first, second, shift, fraction)
                 if not 0 <= carrier <= top:
                     carrier = 0 if carrier < 0 else top
         finally:
@@ -220,7 +220,7 @@ def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int,
         own = numba.carray(own_at, end, np.int64)
         for at in range(count + 1, end, _TONE_ROW):
             x, y = drive(0 if aside else move, own[at], own[at + 1], own[at + 2], own[at + 3])
-            turned = turn(carrier, x, y, own[at + 4], own[at + 5], own[at + 6])
+            turned = turn(carrier, x, y, own[at + 4], own[at + 5], own[at + 6], own[at + 7])
             carrier, own[at], own[at + 1] = turned
         head.carrier = min(max(carrier, 0), head.top)
         head.time_s += head.period_s

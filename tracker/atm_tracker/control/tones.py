@@ -35,14 +35,14 @@ def drive(step: int, x: int, y: int, limit: int, share: int) -> tuple[int, int]:
 
 @register_jitable  # type: ignore[untyped-decorator]
 def turn(
-    carrier: int, x: int, y: int, factor: int, shift: int, fraction: int
+    carrier: int, x: int, y: int, first: int, second: int, shift: int, fraction: int
 ) -> tuple[int, int, int]:
     """Advance by one shot, and move the carrier with y. Two shears neither grow nor decay."""
     x = LIMIT if x > LIMIT else -LIMIT if x < -LIMIT else x
     y = LIMIT if y > LIMIT else -LIMIT if y < -LIMIT else y
     carrier -= y >> fraction
-    x -= ((y >> _DROPPED) * factor) >> shift
-    y += ((x >> (_DROPPED + 1)) * factor) >> (shift - 1)
+    x -= ((y >> _DROPPED) * first) >> shift
+    y += ((x >> (_DROPPED + 1)) * second) >> (shift - 1)
     return carrier + (y >> fraction), x, y
 
 
@@ -52,32 +52,42 @@ class Tone:
 
     frequency_hz: float
     drive: tuple[int, int]
-    turn: tuple[int, int, int]
+    turn: tuple[int, int, int, int]
 
     def after(self, x: int, y: int, time_s: float) -> tuple[int, int, int]:
         """The carrier's move, x and y, after `time_s` without a shot."""
-        factor, shift, fraction = self.turn
-        # The shears keep x half a shot behind y.
-        half = math.asin(factor / 2 ** (shift + _DROPPED + 1))
-        phasor = complex((x - y * math.sin(half)) / math.cos(half), y)
+        first, second, shift, fraction = self.turn
+        # The shears keep x half a shot behind y, and a little larger.
+        half = math.asin(math.sqrt(first * second) / 2 ** (shift + _DROPPED + 1))
+        scale = math.sqrt(first / second)
+        phasor = complex((x / scale - y * math.sin(half)) / math.cos(half), y)
         phasor *= cmath.rect(1, 2 * math.pi * self.frequency_hz * time_s)
         new_x, new_y = (
             min(max(round(value), -LIMIT), LIMIT)
-            for value in ((phasor * cmath.rect(1, -half)).real, phasor.imag)
+            for value in ((phasor * cmath.rect(scale, -half)).real, phasor.imag)
         )
         return (new_y >> fraction) - (y >> fraction), new_x, new_y
 
 
 def resonators(frequencies_hz: Sequence[float], period_s: float, sensitivity: float) -> list[Tone]:
     """For tones up to a sixth of the shot rate, and a pulse whose S is this many grid steps."""
-    # LIMIT is 256 S or more, unless the tones' moves together could then overflow the carrier.
-    fraction = max(math.floor(math.log2(LIMIT / (256 * max(sensitivity, 1)))), 4)
-    limit = min(math.ceil(sensitivity / 8), LIMIT >> (fraction + 8))
-    # Each takes an eighth of a step, or a sixteenth, so that half is left for the slow drift.
-    share = fraction - (3 if len(frequencies_hz) <= 4 else 4)
     tones = []
     for frequency_hz in frequencies_hz:
-        mantissa, exponent = math.frexp(2 * math.sin(math.pi * frequency_hz * period_s))
-        turning = round(mantissa * 2**12), 12 - exponent - _DROPPED, fraction
+        shear = 2 * math.sin(math.pi * frequency_hz * period_s)
+        # No rule could acquire a tone that moves by 4 S a shot, so a fast one gets finer units.
+        # With four bits at least, the tones' moves together cannot overflow the carrier.
+        largest = max(sensitivity, 1) * min(256, 4 / shear)
+        fraction = max(math.floor(math.log2(LIMIT / largest)), 4)
+        limit = min(math.ceil(sensitivity / 8), LIMIT >> (fraction + 2))
+        # Each takes an eighth of a step, or a sixteenth, so that half is left for slow drift.
+        share = fraction - (3 if len(frequencies_hz) <= 4 else 4)
+        mantissa, exponent = math.frexp(shear)
+        turning = *_factors(mantissa * 2**12), 12 - exponent - _DROPPED, fraction
         tones.append(Tone(frequency_hz, (limit, share), turning))
     return tones
+
+
+def _factors(mean: float) -> tuple[int, int]:
+    """The two shears' product sets the frequency. Two unequal ones hit it ten times closer."""
+    pairs = ((round(mean**2 / second), second) for second in range(int(mean) - 63, int(mean) + 1))
+    return min(pairs, key=lambda pair: abs(pair[0] * pair[1] - mean**2))
