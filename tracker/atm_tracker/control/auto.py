@@ -49,7 +49,8 @@ def auto(
     Sizes are in fine units. Without their `excess` lowest bits, 2^`fraction` make a grid step.
     """
     if scout:
-        return _scouting(up, scout, gain, memory, leap, max_boost)
+        step, scout, memory = _scouting(up, scout, memory, leap, max_boost)
+        return step, scout, gain, memory
 
     if up == memory & 1:
         memory = (memory & ~REPEATS) + ((memory + REPEAT) & REPEATS)
@@ -97,9 +98,7 @@ def _adapted(gain: int) -> int:
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def _scouting(
-    up: int, scout: int, gain: int, memory: int, leap: int, max_boost: int
-) -> tuple[int, int, int, int]:
+def _scouting(up: int, scout: int, memory: int, leap: int, max_boost: int) -> tuple[int, int, int]:
     """A sequential test: a point for "further", and one off for "not so far". Below 0, give up.
 
     If a share p of the answers is wrong, chance reaches n points once in ((1 - p) / p)^n tries,
@@ -120,7 +119,7 @@ def _scouting(
         scout = 0
         if memory & DOUBTS:
             memory -= (1 + ((memory & DOUBTS) >> 15)) << 8
-    return step, scout, gain, memory
+    return step, scout, memory
 
 
 def auto_rule(edge: Edge, grid: Grid) -> Rule:

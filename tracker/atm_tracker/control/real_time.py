@@ -1,12 +1,12 @@
 """A real-time rule inside what all of them share: probe order, checks, tones and band limits."""
 
 import hashlib
-import marshal
 import math
 import random
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -154,7 +154,7 @@ class RealTimeController(Controller):
             head["played"], head["probe"] = played, probe
             head["time_s"] += count * self.period_s
             state.own[: self._arguments] = arguments[1:]
-            self._xy(state).flat = places
+            self._xy(state)[:] = np.reshape(places, (-1, 2))
 
     def _xy(self, state: State) -> Ints:
         """A view of the tones' registers, one row a tone."""
@@ -197,8 +197,10 @@ def _integers(values: Mapping[str, int | str], grid: Grid) -> tuple[int, ...]:
 def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int, scout: int) -> Any:
     register_jitable(function)
     count = kept + settings
-    # numba keys its cache on the closure's values. With this in it, an edited rule is recompiled.
-    digest = hashlib.sha256(marshal.dumps(function.__code__, 2)).hexdigest()
+    # numba keys its cache on the closure's values. With this in it, an edit to a rule or to
+    # anything else that the kernel calls leads to a new compilation.
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    digest = hashlib.sha256(b"".join(sources)).hexdigest()
 
     def step(outcome: int, head_at: Any, own_at: Any, floats: Any) -> None:
         _ = digest
