@@ -18,14 +18,16 @@ FLAT_OUT = {"loop.shot_rate": "30 kHz", "qcodes.settle": "0 s", "sim.noise": []}
 
 def bare_shots(awg, source, dmm, names):
     """What a script would send for the same shots, with no checks and no record."""
-    frequency_hz = 18e9
+    frequency_hz = 17.98e9
     for shot in range(SHOTS):
         name_i, name_q = names[shot & 1]
         source.frequency(frequency_hz)
+        source.ask("*OPC?")
         source.frequency()
         awg.ask(
             f':SOURce1:WAVeform "{name_i}";:SOURce2:WAVeform "{name_q}";*OPC?;'
-            ":SOURce1:WAVeform?;:SOURce2:WAVeform?;:AWGControl:RSTate?"
+            ":SOURce1:WAVeform?;:SOURce2:WAVeform?;:OUTPut1:STATe?;:OUTPut2:STATe?;"
+            ":AWGControl:RSTate?"
         )
         dmm.init_measurement()
         dmm.ask("STATus:OPERation:CONDition?")

@@ -1,4 +1,4 @@
-# A QCoDeS Station for qcodes.toml. The addresses are placeholders, and a dry run ignores them.
+# A QCoDeS Station for qcodes.toml. The addresses are placeholders, and a dry run contacts none.
 # Each initial_value is set when the instrument is opened: check the levels against your setup.
 instruments:
   awg:
@@ -12,7 +12,7 @@ instruments:
       ch1.m1.high: {initial_value: 2}  # into 50 ohms: a TTL input sees up to twice that
       ch1.m1.low: {initial_value: 0}
 
-  source:
+  source:  # above 12.75 GHz with an SGU100A, which the SGS100A controls
     type: qcodes.instrument_drivers.rohde_schwarz.RohdeSchwarzSGS100A
     address: TCPIP0::source.invalid::inst0::INSTR
     init:

@@ -25,6 +25,8 @@ class Waveform:
     marker: Bools
     """High just after the probe, to trigger the readout."""
     sample_rate_hz: float
+    gate_marker: Bools | None = None
+    """With `qcodes.gate_marker`: high from the start of the lead-in to the end of the probe."""
 
 
 class Awg(ABC):
@@ -33,6 +35,10 @@ class Awg(ABC):
     min_samples: int = 1
     max_samples: int = 16_000_000
     granularity: int = 1
+    interrupted: bool = False
+    """Whether `start` has stopped something of the user's, which `stop` will start again."""
+    warning: str = ""
+    """What `start` has found unwise. It goes into the record."""
 
     @abstractmethod
     def upload(self, waveforms: Sequence[Waveform]) -> None:
@@ -61,14 +67,15 @@ def make_waveforms(
     The drivers would take a NaN, or clip with only a line in a log.
     """
     rate_hz, waveforms = section.sample_rate_hz, []
-    marked = math.ceil(_MARKER_S * rate_hz)
+    marked, first = math.ceil(_MARKER_S * rate_hz), 1 + round(section.lead_in_s * rate_hz)
     for index, probe in enumerate(probes):
-        needed = max(round(probe.duration_s * rate_hz) + marked + 3, awg.min_samples)
+        needed = max(first + round(probe.duration_s * rate_hz) + marked + 2, awg.min_samples)
         length = -(-needed // awg.granularity) * awg.granularity
         if length > awg.max_samples:
             raise InputError(
                 f"qcodes.sample_rate: {hz(rate_hz)} gives probe {index} {length:,} samples. "
                 f"The AWG takes {awg.max_samples:,} at most."
+                + (" Or shorten qcodes.lead_in." if section.lead_in_s else "")
             )
         try:
             drive = probe.sample(rate_hz, intermediate_hz=section.intermediate_hz)
@@ -82,9 +89,9 @@ def make_waveforms(
                 f"qcodes.amplitude: at {section.amplitude:g}, probe {index} needs {peak:.4g} times "
                 f"the AWG's full output. It can be {section.amplitude / peak:.4g} at most."
             )
-        samples, marker = np.zeros(length, np.complex128), np.zeros(length, bool)
-        end = 1 + len(drive)
-        samples[1:end] = (np.conj(drive) if conjugate else drive) / max(peak * (1 + 1e-12), 1)
-        marker[end : end + marked] = True
-        waveforms.append(Waveform(samples, marker, rate_hz))
+        samples, at = np.zeros(length, np.complex128), np.arange(length)
+        end = first + len(drive)
+        samples[first:end] = (np.conj(drive) if conjugate else drive) / max(peak * (1 + 1e-12), 1)
+        after, during = (end <= at) & (at < end + marked), (at > 0) & (at < end)
+        waveforms.append(Waveform(samples, after, rate_hz, during if section.gate_marker else None))
     return waveforms

@@ -2,9 +2,10 @@
 
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Annotated
 
-from pydantic import AfterValidator, Field, StrictStr
+from pydantic import AfterValidator, Field, StrictStr, ValidationInfo
 
 from atm_tracker.config import Config
 from atm_tracker.config.fields import Count, File, Flag, Number, Offset, Problem, Section, quantity
@@ -16,22 +17,53 @@ def _dotted(name: str) -> str:
     return name
 
 
+def _function_in_file(text: str, info: ValidationInfo) -> str:
+    file, _, name = text.rpartition(":")
+    if not (file.lower().endswith(".py") and file.isprintable() and name.isidentifier()):
+        raise ValueError(f'{text[:200]!r} must be a file and a function, as in "lab.py:parts".')
+    folder = info.context["folder"] if info.context else "."
+    return f"{Path(folder, Path(file).expanduser()).absolute()}:{name}"
+
+
 Name = Annotated[StrictStr, AfterValidator(_dotted)]
 Channel = Annotated[Count, Field(ge=1, le=64)]
+Wait = Annotated[float, quantity("time", 0, 10)]
+
+
+class TwinSection(Section):
+    """`[qcodes.twin]`: what the instruments of a dry run do less than perfectly."""
+
+    leakage_db: Annotated[float, quantity("gain in dB", -200, 0)] | None = None
+    rf_switch: Flag = False
+    source_limit_hz: Annotated[float, quantity("frequency", high=1e13)] = 20e9
+    source_lag_s: Wait = 0.0
+    clock_lag_s: Wait = 0.0
 
 
 class QcodesSection(Section):
     station: File | None = None
+    factory: Annotated[StrictStr, AfterValidator(_function_in_file)] | None = None
     awg: Name = "awg"
     carrier: Name = "source.frequency"
     readout: Name = "dmm"
     channels: tuple[Channel, Channel] = (1, 2)
+    gate_channels: Annotated[tuple[Channel, ...], Field(max_length=64)] = ()
     sample_rate_hz: Annotated[float, quantity("sample rate", high=1e12)] = 100e6
     amplitude: Annotated[Number, Field(gt=0, le=1)] = 1.0
     intermediate_hz: Offset = 0.0
-    settle_s: Annotated[float, quantity("time", 0, 10)] = 1e-3
+    lead_in_s: Wait = 0.0
+    gate_marker: Flag = False
+    discard_first: Flag = False
+    settle_s: Wait = 1e-3
     read_back: Flag = True
+    visa_lock: Flag = True
+    twin: TwinSection | None = None
 
     def problems(self, config: Config) -> Iterator[Problem]:
         if self.channels[0] == self.channels[1]:
             yield Problem(("qcodes.channels",), f"{list(self.channels)} must be two: I, then Q.")
+        if set(self.gate_channels) & set(self.channels):
+            yield Problem(
+                ("qcodes.gate_channels", "qcodes.channels"),
+                f"{list(self.gate_channels)} must not hold I or Q, {list(self.channels)}.",
+            )

@@ -16,9 +16,12 @@ FORMAT_VERSION = 1
 MAX_SHOTS = 10_000_000
 _COLUMNS = {
     "carrier_hz": ("Carrier", "Hz"),
+    "played_hz": ("Played frequency", "Hz"),
     "outcome": ("Outcome", ""),
     "probe": ("Probe", ""),
     "locked": ("Locked", ""),
+    "check": ("Check shot", ""),
+    "confirmed": ("Lock confirmed", ""),
     "shot": ("Shot", ""),
     "larmor_hz": ("True Larmor frequency", "Hz"),
     "sigma_hz": ("Uncertainty", "Hz"),

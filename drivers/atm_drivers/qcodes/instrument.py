@@ -2,7 +2,8 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from atm_tracker.loop.tracker import Tracker
 from atm_tracker.service.client import Client
 
 _MORE_SHOTS = 50  # enough, as a rule, to show the lock anew
+_BUSY_S = 600.0  # for how long to wait for another thread's retrack
 _SLOWEST_SHOT_S = 0.1  # for how long to wait for a service
 
 
@@ -28,7 +30,8 @@ class TrackerInstrument(Instrument):
     """A tracker of its own from `config`, or the service whose control address is `address`.
 
     Its own tracker plays only inside `retrack`; `out`, `seed`, `backend` and `dry_run` are those of
-    `Tracker`. `keys` is that of `Client`. Getting a parameter, or a snapshot, never plays a shot.
+    `Tracker`. `keys` and `timeout_s` are those of `Client`. Getting a parameter, or a snapshot,
+    never plays a shot.
     """
 
     def __init__(
@@ -38,6 +41,7 @@ class TrackerInstrument(Instrument):
         *,
         address: str | None = None,
         keys: str | Path | None = None,
+        timeout_s: float = 5.0,
         out: str | Path | None = None,
         seed: int | None = None,
         backend: Backend | None = None,
@@ -55,7 +59,7 @@ class TrackerInstrument(Instrument):
         self._targets: dict[ParameterBase, float] = {}
         self._tracker: Tracker | Client
         if address:
-            self._tracker = Client(address, keys=keys)
+            self._tracker = Client(address, keys=keys, timeout_s=timeout_s)
             self.metadata["config"] = self._tracker.full_state().config
         else:
             self._tracker = Tracker(config, out=out, seed=seed, backend=backend, dry_run=dry_run)
@@ -75,6 +79,17 @@ class TrackerInstrument(Instrument):
         self.gain = add("gain", "gain_hz", "Gain", unit="Hz", set_cmd=self._fix, vals=Numbers(0))
         """Reads the mean step in the last block. Setting it switches to that fixed gain."""
         self.shots = add("shots", "shots", "Shots played")
+
+        def measured(name: str, field: str, label: str, **more: Any) -> Any:
+            """NaN until the check shots can tell, as a dataset takes no None."""
+            return add(
+                name, field, label, get_parser=lambda x: math.nan if x is None else x, **more
+            )
+
+        self.contrast = measured("contrast", "contrast", "Readout contrast")
+        self.false_up = measured("false_up", "false_up", "False ones")
+        self.false_down = measured("false_down", "false_down", "False zeros")
+        self.edge_width = measured("edge_width", "edge_width_hz", "Effective edge width", unit="Hz")
 
     def get_idn(self) -> dict[str, str | None]:
         model = "local" if isinstance(self._tracker, Tracker) else "service"
@@ -97,7 +112,7 @@ class TrackerInstrument(Instrument):
         If those do not show a lock, it goes on until they do, or raises `BackendError` once it
         has played `max_shots`. Either way the instruments are free afterwards.
         """
-        with self._busy:
+        with self._alone():
             status, played = self._play(shots), shots
             while not _is_good(status) and played < max_shots:
                 more = min(max(played // 4, _MORE_SHOTS), max_shots - played)
@@ -126,6 +141,15 @@ class TrackerInstrument(Instrument):
         finally:
             super().close()
 
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        if not self._busy.acquire(timeout=_BUSY_S):
+            raise BackendError(f"{self.name} has been busy in another thread for {_BUSY_S:g} s.")
+        try:
+            yield
+        finally:
+            self._busy.release()
+
     def _status(self) -> Status:
         tracker = self._tracker
         return tracker.status if isinstance(tracker, Tracker) else tracker.status()
@@ -150,7 +174,7 @@ class TrackerInstrument(Instrument):
         return status.carrier_hz
 
     def _fix(self, gain_hz: float) -> None:
-        with self._busy:
+        with self._alone():
             self._tracker.configure(kind="fixed", gain=hz(gain_hz, None))
 
 

@@ -1,5 +1,6 @@
 """Keep one VISA connection prompt, in step, and in the hands of one thread."""
 
+import math
 import socket
 import threading
 import traceback
@@ -8,12 +9,15 @@ from contextlib import suppress
 from typing import Any
 
 import pyvisa
+from pyvisa.constants import StatusCode
 from pyvisa.resources import TCPIPSocket
 from qcodes.instrument import Instrument, VisaInstrument
 
 from atm_tracker.base.errors import BackendError
 
 _MAX_STALE = 100
+_LONGEST_WAIT_MS = 180_000  # in place of a time-out of None
+_LOCK_WAIT_MS = 1000
 # These belong to a VISA session, so a new one has to be given them. Most are a serial port's.
 _SESSION = (
     *("timeout", "read_termination", "send_end"),
@@ -21,11 +25,16 @@ _SESSION = (
 )
 
 
+class _Locked(BackendError):
+    pass
+
+
 class Link:
     """The connection of one instrument. Its driver is left as it is."""
 
-    def __init__(self, instrument: VisaInstrument) -> None:
+    def __init__(self, instrument: VisaInstrument, *, lock: bool) -> None:
         self.instrument = instrument
+        self._may_lock, self._locked, self._endless = lock, False, False
         self._session: dict[str, object] = {}
         self._vendor: str | None = None
         """How the reply to *IDN? starts."""
@@ -46,7 +55,23 @@ class Link:
 
     def release(self) -> None:
         if Instrument.is_valid(self.instrument):
-            vars(self.instrument.visa_handle).pop("write_raw", None)
+            handle = self.instrument.visa_handle
+            vars(handle).pop("write_raw", None)
+            with suppress(Exception):  # The connection may be gone, and its lock with it.
+                if self._endless:
+                    handle.timeout = None
+                if self._locked:
+                    handle.unlock()
+        self._locked = self._endless = False
+
+    def answers_opc(self) -> bool:
+        """Whether *OPC? tells when its commands are done. A second try allows for a mishap."""
+        for _ in range(2 if self._vendor else 0):
+            with suppress(Exception):
+                if self.instrument.ask("*OPC?").strip().lstrip("+") == "1":
+                    return True
+            self.resynchronise()
+        return False
 
     def blamed(self, error: BaseException) -> bool:
         """Whether `error` came out of this connection."""
@@ -60,7 +85,7 @@ class Link:
         a reply that we know. If none comes, old replies end with the old connection.
         """
         if self._vendor or not isinstance(self.instrument.visa_handle, TCPIPSocket):
-            with suppress(pyvisa.Error, OSError, BackendError):
+            with suppress(Exception):  # pyvisa-py has errors of its own for VXI-11.
                 return self._drain()
         self.reopen()
 
@@ -72,17 +97,23 @@ class Link:
                 self._session[name] = getattr(handle, name)
         with suppress(Exception):
             handle.close()
+        self._locked = False
         try:
             handle.open()
             for name, value in self._session.items():
                 with suppress(pyvisa.VisaIOError):  # Not all that can be read can be set.
                     setattr(handle, name, value)
             self._drain()
+        except _Locked:
+            raise
         except Exception as error:
             raise BackendError(f"{self.instrument.name} does not answer: {brief(error)}") from error
 
     def _drain(self) -> None:
         handle = self.instrument.visa_handle
+        if math.isinf(handle.timeout):
+            handle.timeout, self._endless = _LONGEST_WAIT_MS, True
+        self._lock()
         if isinstance(handle, TCPIPSocket):
             _send_at_once(handle)
         else:
@@ -93,10 +124,27 @@ class Link:
             if not any(reply.startswith(self._vendor) for reply in replies):
                 raise BackendError("it keeps sending replies that nobody asked for")
 
+    def _lock(self) -> None:
+        """Keep other programs out, where the transport can. pyvisa-py's sockets cannot."""
+        if self._locked or not self._may_lock:
+            return
+        try:
+            self.instrument.visa_handle.lock_excl(_LOCK_WAIT_MS)
+            self._locked = True
+        except NotImplementedError:
+            self._may_lock = False
+        except pyvisa.VisaIOError as error:
+            if error.error_code in (StatusCode.error_resource_locked, StatusCode.error_timeout):
+                raise _Locked(
+                    f"{self.instrument.name} is locked by another program. End or hold that one"
+                ) from None
+            self._may_lock = False
 
-def links_to(instruments: Iterable[object]) -> list[Link]:
+
+def links_to(instruments: Iterable[object], *, lock: bool) -> list[Link]:
     """One link for each VISA instrument among these."""
-    return [Link(each) for each in dict.fromkeys(instruments) if isinstance(each, VisaInstrument)]
+    visa = (each for each in dict.fromkeys(instruments) if isinstance(each, VisaInstrument))
+    return [Link(each, lock=lock) for each in visa]
 
 
 def brief(error: BaseException) -> str:

@@ -2,13 +2,22 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+import time
+from collections.abc import Callable, Iterable, Mapping
 
 from qcodes.instrument import VisaInstrument
 
 from atm_tracker.base.errors import BackendError
 
+PATIENCE_S = 10.0
+"""How long an instrument may take to show a setting, once it has said that it is done."""
+_POLL_S = 0.02
 _VALUE = re.compile(r'[\w.+-]+|"[^"]*"', re.ASCII)
+_ERROR = re.compile(r"([+-]?\d+),.*", re.S)
+
+
+class Refusal(BackendError):
+    """The instrument was understood and said no, so another try would not help."""
 
 
 class Settings:
@@ -19,35 +28,77 @@ class Settings:
 
     def __init__(self, instrument: VisaInstrument) -> None:
         self._instrument = instrument
-        self._saved: dict[str, str] = {}
+        self.saved: dict[str, str] = {}
 
     def save(self, headers: Iterable[str]) -> None:
         """Note the present values, unless earlier ones still wait to be restored."""
-        self._saved = self._saved or self._read(headers)
+        self.saved = self.saved or read(self._instrument, headers)
 
     def apply(self, wanted: Mapping[str, str | float]) -> None:
-        """Set the values, and check that the instrument took them."""
-        self._instrument.write(f"*CLS;{_message(wanted)}")
-        for header, found in self._read(wanted).items():
-            if not _same(wanted[header], found):
-                why = self._instrument.ask("SYSTem:ERRor?").strip()
-                raise BackendError(
-                    f"{self._instrument.name}: {header} is {found} after we set it to "
-                    f"{wanted[header]}. Its error queue says: {why}"
-                )
+        """Set those values that differ, in order."""
+        for header in differing(self._instrument, wanted):
+            change(self._instrument, f"{header} {wanted[header]}", header, wanted[header])
 
     def restore(self) -> None:
-        """Put the saved values back, last first. An empty name cannot be set."""
-        if kept := {key: value for key, value in reversed(self._saved.items()) if value != '""'}:
-            expect(self._instrument, f"{_message(kept)};*OPC?", "1")
-        self._saved = {}
+        """Put the saved values back, last first."""
+        try:
+            self.apply(dict(reversed(self.saved.items())))
+        except Refusal:
+            self.saved = {}
+            raise
+        self.saved = {}
 
-    def _read(self, headers: Iterable[str]) -> dict[str, str]:
-        query = ";".join(f":{header}?" for header in headers)
-        values = (reply := self._instrument.ask(query).strip()).split(";")
-        if len(values) != query.count("?") or not all(map(_VALUE.fullmatch, values)):
-            raise unexpected(self._instrument, query, reply)
-        return dict(zip(headers, values, strict=True))
+
+def read(instrument: VisaInstrument, headers: Iterable[str]) -> dict[str, str]:
+    if not (headers := list(headers)):
+        return {}
+    query = ";".join(f":{header}?" for header in headers)
+    values = (reply := instrument.ask(query).strip()).split(";")
+    if len(values) != len(headers) or not all(map(_VALUE.fullmatch, values)):
+        raise unexpected(instrument, query, reply)
+    return dict(zip(headers, values, strict=True))
+
+
+def differing(instrument: VisaInstrument, wanted: Mapping[str, str | float]) -> dict[str, str]:
+    """The present values that are not the wanted ones."""
+    found = read(instrument, wanted)
+    return {header: value for header, value in found.items() if not _same(wanted[header], value)}
+
+
+def change(instrument: VisaInstrument, command: str, header: str, wanted: str | float) -> None:
+    """Send one command, and wait until `header` reads `wanted`.
+
+    A command such as the clock's overlaps with later ones. *OPC? covers only the first of several,
+    and on some AWGs the query comes back empty for a second after that.
+    """
+    expect(instrument, f"*CLS;:{command};*OPC?", "1")
+    deadline_s = time.monotonic() + PATIENCE_S
+    while not _same(wanted, found := instrument.ask(f":{header}?").strip()):
+        if (why := queued_error(instrument)) or time.monotonic() > deadline_s:
+            raise Refusal(
+                f"{instrument.name}: {header} is {found} after we set it to {wanted}. "
+                f"Its error queue says: {why or 'No error'}"
+            )
+        time.sleep(_POLL_S)
+
+
+def queued_error(instrument: VisaInstrument) -> str:
+    """The oldest entry of the error queue, if it has one."""
+    if not (error := _ERROR.fullmatch(reply := instrument.ask("SYSTem:ERRor?").strip())):
+        raise unexpected(instrument, "SYSTem:ERRor?", reply)
+    return reply if int(error[1]) else ""
+
+
+def each_despite_refusals(*actions: Callable[[], None]) -> None:
+    """One setting that cannot be given back must not keep the others from it."""
+    refusals = []
+    for action in actions:
+        try:
+            action()
+        except Refusal as refusal:
+            refusals.append(str(refusal))
+    if refusals:
+        raise Refusal(". ".join(refusals))
 
 
 def expect(instrument: VisaInstrument, query: str, answer: str) -> None:
@@ -59,11 +110,11 @@ def unexpected(instrument: VisaInstrument, query: str, reply: str) -> BackendErr
     return BackendError(f"{instrument.name} answered {reply[:80]!r} to {query}")
 
 
-def _message(values: Mapping[str, str | float]) -> str:
-    return ";".join(f":{header} {value}" for header, value in values.items())
-
-
 def _same(wanted: str | float, found: str) -> bool:
-    if isinstance(wanted, str):
-        return found.lower() == wanted.lower()
-    return math.isclose(float(found), wanted, rel_tol=1e-4)
+    try:
+        # A value that the instrument gave us has to come back exactly. Ours it may round.
+        return math.isclose(
+            float(found), float(wanted), rel_tol=1e-9 if isinstance(wanted, str) else 1e-4
+        )
+    except ValueError:
+        return found.lower() == str(wanted).lower()

@@ -9,19 +9,22 @@ from contextlib import ExitStack, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
+from pyvisa import rname
 from qcodes.instrument import Instrument
 from qcodes.station import Station
 from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 
 from atm_drivers.qcodes.config import QcodesSection
+from atm_drivers.qcodes.factory import call_factory
 from atm_drivers.qcodes.link import brief
 from atm_tracker.base.errors import BackendError, InputError, nearest
+from atm_tracker.config import Config
 from atm_tracker.files.text import read_text
 
 MAX_BYTES = 1_000_000
 Entry = dict[str, Any]
-"""One instrument's table in a Station YAML. An empty one stands for an instrument that is open."""
+"""One instrument's table in a Station YAML."""
 
 
 class _OneEntryStation(Station):
@@ -29,50 +32,97 @@ class _OneEntryStation(Station):
         """A Station reads its files again for each instrument, or else the user's default file."""
 
 
-def instrument_names(section: QcodesSection) -> dict[str, str]:
+def needed(section: QcodesSection) -> dict[str, str]:
     """The instrument behind each of the three keys."""
     return {key: getattr(section, key).split(".")[0] for key in ("awg", "carrier", "readout")}
 
 
 def read_station(section: QcodesSection) -> dict[str, Entry]:
-    """The entries of the instruments that we need, in the file's order."""
-    names = instrument_names(section)
+    """The entries that we need, in the file's order. A factory may need any of them."""
     if section.station is None:
-        return {name: {} for name in names.values()}
+        return {}
     entries = _parse(section.station)
-    for key, name in names.items():
-        if name not in entries:
-            hint = nearest(name, map(str, entries))
-            raise InputError(f"qcodes.{key}: {section.station} has no instrument {name!r}. {hint}")
-        entry = entries[name]
+    if not section.factory:
+        for key, name in needed(section).items():
+            _require(section, entries, name, key)
+        entries = {name: each for name, each in entries.items() if name in needed(section).values()}
+    for name, entry in entries.items():
         if not (isinstance(entry, dict) and isinstance(entry.get("type"), str)):
             raise InputError(f"{section.station}: {name} needs a type: the class of its driver.")
         if not isinstance(entry.get("init") or {}, dict):
             raise InputError(f"{section.station}: init of {name} must be a table of arguments.")
-    return {name: entry for name, entry in entries.items() if name in names.values()}
+    return entries
 
 
-def open_instruments(entries: Mapping[str, Entry], resources: ExitStack) -> dict[str, Instrument]:
-    """Use each instrument that is open already. Open the others, until `resources` closes."""
-    found = {}
+def address_of(entry: Entry) -> str:
+    return str(entry.get("address") or (entry.get("init") or {}).get("address") or "")
+
+
+def is_placeholder(entry: Entry) -> bool:
+    return bool(re.search(r"\.invalid\b", address_of(entry)))
+
+
+def check_addresses(section: QcodesSection, entries: Mapping[str, Entry]) -> None:
+    """For a dry run, which contacts none. What a factory opens, such as a card, may need none."""
     for name, entry in entries.items():
-        known_as = str((entry.get("init") or {}).get("name", name))
-        if Instrument.exist(known_as):
-            found[name] = Instrument.find_instrument(known_as)
-        elif not entry:
-            raise InputError(
-                f"qcodes.station: no instrument {name!r} is open, so this must name a Station YAML."
-            )
-        else:
-            found[name] = _load(name, entry, known_as)
-            resources.callback(found[name].close)
-    return found
+        address, where = address_of(entry), f"{section.station}: {name}"
+        if not address and not section.factory:
+            raise InputError(f"{where} needs an address, such as TCPIP0::192.0.2.7::inst0::INSTR.")
+        if "::" in address:  # or else it is an alias, which only the VISA library knows
+            try:
+                rname.parse_resource_name(address)
+            except ValueError as error:
+                raise InputError(f"{where}: the address {address!r} is wrong: {error}") from None
 
 
-def find_part(section: QcodesSection, key: str, instruments: Mapping[str, Instrument]) -> Any:
-    """What a name such as "source.frequency" stands for."""
+def open_parts(
+    config: Config, entries: Mapping[str, Entry], resources: ExitStack
+) -> dict[str, Any]:
+    """The arguments of `QcodesBackend`. What is opened for them closes with `resources`."""
+    section, found = config.section(QcodesSection), dict[str, Instrument]()
+
+    def instrument(name: str, key: str = "factory") -> Instrument:
+        if name not in found:
+            if section.station:
+                _require(section, entries, name, key)
+            found[name] = _open(name, entries.get(name, {}), resources)
+        return found[name]
+
+    parts = call_factory(section.factory, config, instrument) if section.factory else {}
+    if "close" in parts:
+        resources.callback(parts.pop("close"))
+    parts["instruments"] = [*parts.get("instruments", ()), *found.values()]
+    names = {key: name for key, name in needed(section).items() if key not in parts}
+    for name in entries:  # in the file's order, as one may need another
+        if name in names.values():
+            instrument(name)
+    for key, name in names.items():
+        parts[key] = _find_part(section, key, instrument(name, key))
+    return parts
+
+
+def _require(section: QcodesSection, entries: Mapping[str, Entry], name: str, key: str) -> None:
+    if name not in entries:
+        hint = nearest(name, map(str, entries))
+        raise InputError(f"qcodes.{key}: {section.station} has no instrument {name!r}. {hint}")
+
+
+def _open(name: str, entry: Entry, resources: ExitStack) -> Instrument:
+    """One that is open already is used as it is."""
+    known_as = str((entry.get("init") or {}).get("name", name))
+    if Instrument.exist(known_as):
+        return Instrument.find_instrument(known_as)
+    if not entry:
+        raise InputError(
+            f"qcodes.station: no instrument {name!r} is open, so this must name a Station YAML."
+        )
+    resources.callback((opened := _load(name, entry, known_as)).close)
+    return opened
+
+
+def _find_part(section: QcodesSection, key: str, part: Any) -> Any:
+    """What a name such as "source.frequency" stands for, given its instrument."""
     first, *rest = getattr(section, key).split(".")
-    part: Any = instruments[first]
     for name in rest:
         if not hasattr(part, name):
             valid = [*getattr(part, "parameters", ()), *getattr(part, "submodules", ())]
@@ -94,9 +144,9 @@ def _parse(path: Path) -> dict[Any, Any]:
 
 
 def _load(name: str, entry: Entry, known_as: str) -> Instrument:
-    if re.search(r"\.invalid\b", address := str(entry.get("address"))):
+    if is_placeholder(entry):
         raise InputError(
-            f"qcodes.station: the address of {name}, {address}, is a placeholder. "
+            f"qcodes.station: the address of {name}, {address_of(entry)}, is a placeholder. "
             "Put in your instrument's, or use --dry-run."
         )
     yaml, text = YAML(), io.StringIO()  # This dumper keeps the order of the settings.

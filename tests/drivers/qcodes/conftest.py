@@ -1,4 +1,5 @@
 from contextlib import ExitStack
+from itertools import count
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,27 +10,42 @@ from atm_drivers.twins.qcodes import open_twin
 from atm_tracker import Options, Tracker, load_config
 
 FLAT_OUT = {"loop.shot_rate": "2 kHz", "qcodes.settle": "0 s", "sim.noise": []}
+FLAT_OUT |= {"qcodes.discard_first": False}
 
 
 @pytest.fixture
-def configure(repo):
-    """The shipped config with a quiet qubit and no waiting, and with these keys changed."""
-    return lambda keys=(): load_config(repo / "configs" / "qcodes.toml", FLAT_OUT | dict(keys))
+def configure(repo, station):
+    """The shipped config on sockets, with a quiet qubit, no waiting, and these keys changed."""
+    shipped, usual = repo / "configs" / "qcodes.toml", FLAT_OUT | station()
+    return lambda keys=(): load_config(shipped, usual | dict(keys))
 
 
 @pytest.fixture
 def station(repo, tmp_path):
-    """The config key for a copy of the shipped Station, with each old text replaced by a new."""
+    """The config key for a copy of the shipped Station, with each old text replaced by a new.
 
-    def write(*replacements):
+    Its addresses are sockets, which cost less, unless `vxi11` keeps them.
+    """
+    numbers = count()
+
+    def write(*replacements, vxi11=False):
         text = (repo / "configs" / "qcodes-station.yaml").read_text(encoding="utf-8")
         for old, new in replacements:
             assert old in text
             text = text.replace(old, new)
-        (tmp_path / "station.yaml").write_text(text, encoding="utf-8")
-        return {"qcodes.station": str(tmp_path / "station.yaml")}
+        text = text if vxi11 else text.replace("inst0::INSTR", "5025::SOCKET")
+        (path := tmp_path / f"station{next(numbers)}.yaml").write_text(text, encoding="utf-8")
+        return {"qcodes.station": str(path)}
 
     return write
+
+
+@pytest.fixture
+def awg_model(repo):
+    """The replacements that give the shipped Station another AWG, with its own levels."""
+    lines = (repo / "configs" / "qcodes-station.yaml").read_text("utf-8").splitlines(True)
+    levels = "".join(line for line in lines if line.startswith("      ch"))
+    return lambda model: [("5014", model), ("    parameters:\n" + levels, "")]
 
 
 class Shots:
@@ -47,6 +63,9 @@ class Shots:
 
     def column(self, name):
         return np.concatenate([getattr(block, name) for block in self.blocks])
+
+    def warnings(self):
+        return [event.message for event in self.events if event.kind == "warning"]
 
     def discards(self):
         return [event.message for event in self.events if "discarded" in event.message]
@@ -72,7 +91,7 @@ def lab(configure):
                 return tracker
 
             def rms_error_hz(which=slice(-150, None)):
-                carrier_hz = backend.grid.to_hz(shots.column("carrier"))
+                carrier_hz = backend.grid.to_hz(shots.column("estimate"))
                 return np.sqrt(np.mean((carrier_hz - shots.column("larmor_hz"))[which] ** 2))
 
             parts = {"config": config, "backend": backend, "twins": twins, "shots": shots}

@@ -62,7 +62,7 @@ def number_the_shots(setup, backend):
     play, measure, outcome = bench.play, bench.measure, backend._discriminator.outcome
 
     def logged_play(drive, marker):
-        played.append((bench.source_hz(), int(drive.offset_hz > 0), backend.now_s()))
+        played.append((bench.source_hz() + 20e6, int(drive.offset_hz > 20e6), backend.now_s()))
         play(drive, marker)
 
     def numbered_measure(samples, period_s):

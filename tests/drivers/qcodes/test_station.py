@@ -76,6 +76,9 @@ def test_an_instrument_that_is_switched_off_fails_with_one_line(lab, station, cl
         ({}, ("instruments:", "devices:"), "needs a table named `instruments`"),
         ({}, ("    type: qcodes.instrument_drivers.K", "    kind: K"), "dmm needs a type"),
         ({}, ("qcodes.instrument_drivers.Keysight", "mylab"), "has no twin"),
+        ({}, ("    address: TCPIP0::dmm.invalid::inst0::INSTR\n", ""), "dmm needs an address"),
+        ({}, ("TCPIP0::dmm", "TPCIP0::dmm"), "dmm: the address .* is wrong"),
+        ({"qcodes.gate_channels": [5]}, None, "gate_channels: .* which has 4"),
         ({}, ("-30", "99"), "source could not be opened: 99 is invalid"),
         ({}, ("power:", "powr:"), "source could not be opened: .*powr"),
     ],
@@ -91,7 +94,7 @@ def test_a_mistake_is_named_and_leaves_nothing_open(configure, station, keys, re
     ("keys", "replacement", "message"),
     [
         ({}, ("IQ_state: {initial_value: true", "IQ_state: {initial_value: false"), "IQ_state is"),
-        ({"qcodes.sample_rate": "5 MHz"}, None, "FREQuency is 1.2E.9 after .* out of range"),
+        ({"qcodes.sample_rate": "2 GHz"}, None, "FREQuency is 1.2E.9 after .* out of range"),
         ({"readout.sample_period": "10 us"}, None, "shorter than the aperture"),
     ],
 )

@@ -43,7 +43,7 @@ def test_the_shipped_dry_run_holds_the_lock_within_40_khz(cli, repo):
         ELZERMAN | INVERTED | {"readout.threshold": -0.05},
         INVERTED | {"readout.threshold": -0.05},
         {"readout.reset": False, "sim.sensor.reset": False, "sim.sensor.t1": "50 ms"},
-        {"qcodes.intermediate": "20 MHz", "qcodes.channels": [4, 3]},
+        {"qcodes.intermediate": "0 Hz", "qcodes.twin": {}, "qcodes.channels": [4, 3]},
         {
             "qcodes.intermediate": "-20 MHz",
             "sim.swapped_sideband": True,
@@ -51,7 +51,7 @@ def test_the_shipped_dry_run_holds_the_lock_within_40_khz(cli, repo):
         },
         {"controller.kind": "bayes"},
     ],
-    ids=["elzerman", "blips down", "inverted", "no reset", "IF", "swapped IF", "bayes"],
+    ids=["elzerman", "blips down", "inverted", "no reset", "no IF", "swapped IF", "bayes"],
 )
 def test_each_setup_holds_the_qubit(lab, keys):
     setup = lab(AWAY | keys)
@@ -60,10 +60,8 @@ def test_each_setup_holds_the_qubit(lab, keys):
 
 
 @pytest.mark.parametrize("model", ["5208", "70002A"])
-def test_the_awgs_that_load_files_track_too(lab, repo, station, model):
-    lines = (repo / "configs" / "qcodes-station.yaml").read_text("utf-8").splitlines(True)
-    levels = "".join(line for line in lines if line.startswith("      ch"))
-    setup = lab(AWAY | station(("5014", model), ("    parameters:\n" + levels, "")))
+def test_the_awgs_that_load_files_track_too(lab, station, awg_model, model):
+    setup = lab(AWAY | station(*awg_model(model)))
     assert setup.track().run(600).state == "locked"
     assert setup.rms_error_hz() < 30e3
     assert setup.awg.ch1.resolution() == (15 if model == "5208" else 9)
@@ -93,7 +91,7 @@ def test_the_twin_holds_the_pulse_to_one_level_with_the_marker_after_it(lab):
     (real, marker), (imaginary, _) = map(
         setup.twins["awg"].decode, list(setup.twins["awg"].waveforms.values())[:2]
     )
-    wanted = 0.8 * setup.config.pulse.probe().sample(100e6)
+    wanted = 0.8 * setup.config.pulse.probe().sample(100e6, intermediate_hz=20e6)
     assert np.abs((real + 1j * imaginary)[1:3001] - wanted).max() < np.sqrt(2) / 8191
     assert real[0] == real[-1] == imaginary[0] == imaginary[-1] == 0
     assert np.flatnonzero(marker).tolist() == list(range(3001, 3201))
@@ -120,7 +118,8 @@ def test_a_hold_gives_the_settings_back_and_a_resume_survives_their_loss(lab):
     tracker = setup.track()
     tracker.retrack(150)
     assert (awg.run_mode(), awg.clock_freq(), awg.state()) == ("CONT", 1e9, "Idle")
-    assert (awg.ch1.waveform(), awg.ch1.state(), awg.ch2.state()) == ("mine", 1, 0)
+    assert (awg.ch1.waveform(), awg.ch1.state()) == ("mine", 1)
+    assert (awg.ch2.waveform(), awg.ch2.state()) == ("", 0)
     assert dmm.volt() == pytest.approx(0.2, abs=0.15)  # would wait for a marker otherwise
     awg.delete_all_waveforms_from_list()
     dmm.write("*IDN?")  # leaves a reply behind
@@ -161,6 +160,5 @@ def test_queries_do_not_wait_behind_writes_even_after_a_reconnect(lab):
 def test_the_server_splits_blocks_of_any_bytes_however_they_arrive(blocks, chunk):
     stream = b"".join(b'DATA "a",#2%02d%s*OPC?\n' % (len(block), block) for block in blocks)
     pieces = iter([stream[at : at + chunk] for at in range(0, len(stream), chunk)])
-    connection = type("Connection", (), {"recv": lambda self, size: next(pieces, b"")})()
     wanted = [message for block in blocks for message in (('DATA "a"', block), ("*OPC?", b""))]
-    assert list(_messages(connection)) == wanted
+    assert list(_messages(pieces)) == wanted

@@ -1,7 +1,8 @@
 """The self-test's steps that need only the seam, so that they suit any back end."""
 
 import time
-from contextlib import closing
+from collections.abc import Collection
+from contextlib import ExitStack, closing
 
 import numpy as np
 
@@ -15,16 +16,20 @@ from atm_tracker.control.base import Controller
 from atm_tracker.control.build import build_controller, build_dwell
 
 _EDGE_SHOTS, _ROUND_TRIPS = 2, 5
+_SILENCE_S = 10.0
 
 
 class CommonSteps:
-    """Each public method gives one `Step`. `connect` sets `backend`, and `close` closes it."""
+    """A method for each step. `connect` sets `backend`, and `close` closes it."""
 
     backend: Backend
     controller: Controller
 
     def __init__(self, config: Config, options: Options) -> None:
         self._config, self._options = config, options
+        self.expected: Collection[str] = ()
+        """The back end's warnings that other steps report."""
+        self._notes: list[str] = []
         self._shots = min(max(round(config.loop.shot_rate_hz / 2), 16), 2000)
 
     def connect(self) -> Step:
@@ -51,11 +56,11 @@ class CommonSteps:
         grid = self.backend.grid if hasattr(self, "backend") else None
         ends = " and ".join(hz(grid.to_hz(end), 12) for end in (0, grid.top)) if grid else ""
 
-        def check() -> str:
+        def check() -> Found:
             still = build_dwell(self._config, self.backend.grid)
             for end in (0, self.backend.grid.top):
                 self._replayed(still, end, _EDGE_SHOTS)
-            return f"played at {ends}"
+            return Found(f"played at {ends}", warning=self._mishaps())
 
         remedy = "Set loop.band to what the instruments can play."
         return Step("band", check, remedy, f"{_EDGE_SHOTS} probes at each of {ends}")
@@ -65,20 +70,19 @@ class CommonSteps:
             blocks = self._replayed(self.controller, self._start(), self._shots)
             ones = float(np.concatenate([block.outcome for block in blocks]).mean())
             text = f"{self._shots} shots agree with the replay; {ones:.0%} of them read 1"
-            return Found(text, {"shots": self._shots, "share_of_ones": ones})
+            return Found(text, {"shots": self._shots, "share_of_ones": ones}, self._mishaps())
 
         remedy = "Do not track with this setup: its record would be wrong. Send us the report."
         return Step("replay", check, remedy, f"{self._shots} probes, steered within loop.band")
 
     def timing(self) -> Step:
         def check() -> Found:
-            still = build_dwell(self._config, self.backend.grid)
-            blocks = self._replayed(still, self._start(), self._shots)
+            blocks = self.shots(self._shots)
             times_s = np.concatenate([block.time_s for block in blocks])
             period_s, trips_s = float(np.median(np.diff(times_s))), []
             for _ in range(_ROUND_TRIPS):
                 began_s = time.perf_counter()
-                self._replayed(still, self._start(), 1)
+                self.shots(1)
                 trips_s.append(time.perf_counter() - began_s)
             trip_s, rate_hz = float(np.median(trips_s)), self._config.loop.shot_rate_hz
             slow = (
@@ -89,7 +93,7 @@ class CommonSteps:
                 f"a shot every {seconds(period_s, 3)}; a lone shot's round trip takes "
                 f"{seconds(trip_s, 3)}",
                 {"shot_period_s": period_s, "round_trip_s": trip_s},
-                slow if period_s * rate_hz > 1.5 else "",
+                self._mishaps(slow if period_s * rate_hz > 1.5 else ""),
             )
 
         remedy = "Check the connection, and the triggers between the instruments."
@@ -99,19 +103,33 @@ class CommonSteps:
         if hasattr(self, "backend"):
             self.backend.close()
 
+    def _mishaps(self, *more: str) -> str:
+        """What the back end has warned of since the last call, one a line."""
+        notes, self._notes = dict.fromkeys([*self._notes, *more]), []
+        return "\n".join(filter(None, notes))
+
     def _start(self) -> int:
         return self.backend.grid.to_carrier(self._config.loop.carrier_hz)
+
+    def shots(self, count: int) -> list[Block]:
+        """For a step of a back end's own: play this many shots at `loop.carrier`."""
+        return self._replayed(build_dwell(self._config, self.backend.grid), self._start(), count)
 
     def _replayed(self, controller: Controller, carrier: int, shots: int) -> list[Block]:
         """Play shots, and check each against what the host makes of the outcomes before it."""
         backend, state, blocks, done = self.backend, controller.start(carrier), [], 0
-        with closing(controller.steps(state.copy())) as replay:
-            wanted = next(replay)
+        patience_s = _SILENCE_S + 2 / self._config.loop.shot_rate_hz
+        with closing(controller.steps(state.copy())) as replay, ExitStack() as afterwards:
+            afterwards.callback(backend.drain)
+            wanted, heard_s = next(replay), time.monotonic()
             while done < shots:
                 asked = min(shots - done, backend.block_shots)
                 block, state = backend.run(controller, state, asked)
-                if block.notes:
-                    raise BackendError(block.notes[0])
+                self._notes += [note for note in block.notes if note not in self.expected]
+                if len(block):
+                    heard_s = time.monotonic()
+                elif time.monotonic() > heard_s + patience_s:
+                    raise BackendError(f"no shot came for {seconds(patience_s, 3)}")
                 columns = (block.carrier.tolist(), block.probe.tolist(), block.outcome.tolist())
                 for played, probe, outcome in zip(*columns, strict=True):
                     if (played, probe) != wanted:

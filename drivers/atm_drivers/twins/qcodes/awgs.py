@@ -8,10 +8,13 @@ from pathlib import PureWindowsPath
 import numpy as np
 
 from atm_drivers.twins.qcodes.bench import Bench, Drive
-from atm_drivers.twins.qcodes.scpi import Refused, ScpiInstrument
-from atm_tracker.base.arrays import Bools, Floats
+from atm_drivers.twins.qcodes.scpi import Refused, ScpiInstrument, Silent
+from atm_tracker.base.arrays import Bytes, Floats
 
 _ASSIGNMENT = re.compile(r"SOUR(\d+):(?:CASS:)?WAV")
+_SEQUENCE = re.compile(r"SOUR(\d+):CASS:SEQ")
+_ASSET = re.compile(r"SOUR(\d+):CASS(:TYPE)?\?")
+_TTL_V = 1.0  # into 50 ohms. The multimeter's open input sees twice that
 
 
 class _Awg(ScpiInstrument, ABC):
@@ -22,21 +25,25 @@ class _Awg(ScpiInstrument, ABC):
 
     def __init__(self, bench: Bench, model: str, defaults: dict[str, str]) -> None:
         empty = {f"SOUR{channel}:WAV": '""' for channel in range(1, 9)}
+        empty |= {f"SOUR{n}:MARK{m}:VOLT:HIGH": "1.0" for n in range(1, 9) for m in (1, 2)}
         super().__init__(f"TEKTRONIX,{model},twin,FV:0", empty | defaults)
         self.waveforms: dict[str, bytes] = {}
         self.running = False
+        self.assignment_ends_output = False
+        """Whether a channel goes off when it is given a waveform. Some firmware may do so."""
         self._bench, self._mix = bench, lru_cache(maxsize=256)(self._mixed)
 
     @abstractmethod
-    def decode(self, content: bytes) -> tuple[Floats, Bools]:
-        """A stored waveform as fractions of the full output, and its marker 1."""
+    def decode(self, content: bytes) -> tuple[Floats, Bytes]:
+        """A stored waveform as fractions of the full output, and its markers as bits."""
 
     @abstractmethod
     def triggered(self) -> bool:
         """Whether both channels are set to play once for each trigger."""
 
-    def marker_enabled(self) -> bool:
-        return True
+    def markers_enabled(self) -> int:
+        """The bits of the markers that the I channel has room for."""
+        return 0b11
 
     def execute(self, header: str, argument: str, block: bytes) -> str | None:
         name = argument.split(",")[0].strip('"')
@@ -44,6 +51,8 @@ class _Awg(ScpiInstrument, ABC):
             if name not in self.waveforms:
                 raise Refused(f"no waveform {name}")
             self.settings[f"SOUR{assignment[1]}:WAV"] = f'"{name}"'
+            if self.assignment_ends_output:
+                self.settings[f"OUTP{assignment[1]}:STAT"] = "0"
         elif header == "WLIS:WAV:DEL":
             self._delete(list(self.waveforms) if argument == "ALL" else [name])
         elif header in ("AWGC:RUN", "AWGC:STOP"):
@@ -54,8 +63,11 @@ class _Awg(ScpiInstrument, ABC):
         elif header in ("*TRG", "TRIG:IMM"):
             if self.running and self.triggered() and not argument.startswith("B"):
                 self._play()
-        elif header == self.clock and not self.rates_hz[0] <= float(argument) <= self.rates_hz[1]:
-            raise Refused("the sample rate is out of range")
+        elif header == self.clock:
+            if not self.rates_hz[0] <= float(argument) <= self.rates_hz[1]:
+                raise Refused("the sample rate is out of range")
+            lag_s = self._bench.flaws.clock_lag_s
+            self.overlap(lag_s, lambda: self.settings.update({header: argument}))
         else:
             return super().execute(header, argument, block)
         return None
@@ -72,20 +84,24 @@ class _Awg(ScpiInstrument, ABC):
     def _play(self) -> None:
         drive, marker = self._output()
         on = [self.settings.get(f"OUTP{channel}:STAT") == "1" for channel in self._bench.channels]
-        self._bench.play(drive if all(on) else None, marker and on[0] and self.marker_enabled())
+        high_v = float(self.settings[f"SOUR{self._bench.channels[0]}:MARK1:VOLT:HIGH"])
+        if self.settings.get("OUTP:OFF") != "1":
+            self._bench.play(drive if all(on) else None, marker and on[0] and high_v >= _TTL_V)
 
     def _output(self) -> tuple[Drive | None, bool]:
         names = (self.settings[f"SOUR{channel}:WAV"].strip('"') for channel in self._bench.channels)
         in_phase, quadrature = map(self.waveforms.get, names)
         if not in_phase or not quadrature or len(in_phase) != len(quadrature):
             return None, False
-        return self._mix(in_phase, quadrature, float(self.settings[self.clock]))
+        rate_hz = float(self.settings[self.clock])
+        return self._mix(in_phase, quadrature, rate_hz, self.markers_enabled())
 
     def _mixed(
-        self, in_phase: bytes, quadrature: bytes, rate_hz: float
+        self, in_phase: bytes, quadrature: bytes, rate_hz: float, enabled: int
     ) -> tuple[Drive | None, bool]:
-        (real, marker), (imaginary, _) = self.decode(in_phase), self.decode(quadrature)
-        return self._bench.drive(real + 1j * imaginary, rate_hz), bool(marker.any())
+        (real, markers), (imaginary, _) = self.decode(in_phase), self.decode(quadrature)
+        drive = self._bench.drive(real + 1j * imaginary, markers & enabled & 2 > 0, rate_hz)
+        return drive, bool((markers & enabled & 1).any())
 
 
 class Awg5014(_Awg):
@@ -95,15 +111,17 @@ class Awg5014(_Awg):
         defaults = {"AWGC:RMOD": "CONT", "TRIG:SOUR": "EXT", self.clock: "1.2E+9"}
         super().__init__(bench, "AWG5014C", defaults)
 
-    def decode(self, content: bytes) -> tuple[Floats, Bools]:
+    def decode(self, content: bytes) -> tuple[Floats, Bytes]:
         words = np.frombuffer(content, "<u2")
-        return (words & 0x3FFF) / 8191 - 1, words & 0x4000 > 0
+        return (words & 0x3FFF) / 8191 - 1, (words >> 14).astype(np.uint8)
 
     def triggered(self) -> bool:
         return self.settings["AWGC:RMOD"] == "TRIG"
 
     def execute(self, header: str, argument: str, block: bytes) -> str | None:
         name, *rest = (part.strip('"') for part in argument.split(","))
+        if _ASSIGNMENT.fullmatch(header.rstrip("?")) and self.settings["AWGC:RMOD"] == "SEQ":
+            raise Silent  # Tektronix defines these only outside sequence mode.
         if header == "WLIS:WAV:NEW":
             self.waveforms[name] = np.full(int(rest[0]), 8191, "<u2").tobytes()
         elif header == "WLIS:WAV:DATA":
@@ -129,13 +147,15 @@ class Awg70000(_Awg):
             defaults[f"SOUR{n}:DAC:RES"] = str(self._bits)
         super().__init__(bench, model, defaults)
         self._files: dict[str, bytes] = {}
+        self.tracks: dict[str, str] = {}
+        """By channel: the sequence and the track that it has in place of a waveform."""
 
-    def decode(self, content: bytes) -> tuple[Floats, Bools]:
+    def decode(self, content: bytes) -> tuple[Floats, Bytes]:
         count = len(content) // 5
         levels = 2 ** (self._bits - 2)
         values = np.frombuffer(content, "<f4", count).astype(np.float64)
-        marker = np.frombuffer(content, np.uint8, offset=4 * count) & 1 > 0
-        return np.round(values * levels) / levels, marker
+        markers = np.frombuffer(content, np.uint8, offset=4 * count)
+        return np.round(values * levels) / levels, markers
 
     def triggered(self) -> bool:
         return all(
@@ -143,12 +163,25 @@ class Awg70000(_Awg):
             for n in self._bench.channels
         )
 
-    def marker_enabled(self) -> bool:
-        return int(self.settings[f"SOUR{self._bench.channels[0]}:DAC:RES"]) < self._bits
+    def markers_enabled(self) -> int:
+        spare = self._bits - int(self.settings[f"SOUR{self._bench.channels[0]}:DAC:RES"])
+        return (1 << spare) - 1
 
     def execute(self, header: str, argument: str, block: bytes) -> str | None:
         file = PureWindowsPath(argument.strip('"'))
-        if header == "MMEM:DATA":
+        if assignment := _ASSIGNMENT.fullmatch(header):
+            self.tracks.pop(assignment[1], None)
+        if sequence := _SEQUENCE.fullmatch(header):
+            self.tracks[sequence[1]] = re.sub(r'"(.*)", *(\d+)', r'"\1,\2"', argument)
+            self.settings[f"SOUR{sequence[1]}:WAV"] = '""'
+        elif asset := _ASSET.fullmatch(header):
+            track, waveform = self.tracks.get(asset[1]), self.settings[f"SOUR{asset[1]}:WAV"]
+            kind = "SEQ" if track else "NONE" if waveform == '""' else "WAV"
+            return kind if asset[2] else track or waveform
+        elif header == "WLIS:WAV:NEW":
+            name, size = argument.split(",")
+            self.waveforms[name.strip('"')] = bytes(5 * int(size))
+        elif header == "MMEM:DATA":
             self._files[file.name] = block
         elif header == "MMEM:OPEN":
             self.waveforms[file.stem] = _wfmx_samples(self._files.get(file.name, b""))

@@ -7,11 +7,14 @@ from itertools import count
 
 from atm_drivers.qcodes.backend import QcodesBackend
 from atm_drivers.qcodes.config import QcodesSection
-from atm_drivers.qcodes.station import Entry, instrument_names, read_station
+from atm_drivers.qcodes.factory import check_factory
+from atm_drivers.qcodes.station import Entry, address_of, check_addresses, needed, read_station
 from atm_drivers.twins.qcodes.awgs import Awg5014, Awg70000
 from atm_drivers.twins.qcodes.bench import Bench
 from atm_drivers.twins.qcodes.instruments import Keysight34465a, Sgs100a
 from atm_drivers.twins.qcodes.scpi import ScpiInstrument, Server
+from atm_drivers.twins.qcodes.stand_ins import stand_ins
+from atm_drivers.twins.qcodes.vxi11 import Vxi11Server
 from atm_tracker.backends.seam import Options
 from atm_tracker.base.errors import InputError
 from atm_tracker.config import Config
@@ -33,6 +36,10 @@ _WITHOUT_A_STATION: dict[str, Entry] = {
     },
     "readout": {"type": f"{_DRIVERS}Keysight.Keysight34465A"},
 }
+_NOT_CALLED = (
+    "qcodes.factory is not called in a dry run, as it could reach real instruments. "
+    "An ideal AWG, source and digitiser stand in"
+)
 _serial = count(1)
 
 
@@ -56,14 +63,21 @@ class TwinBackend(QcodesBackend):
 def open_twin(config: Config, options: Options) -> TwinBackend:
     section, bench = config.section(QcodesSection), Bench(config, options)
     entries = read_station(section)
+    check_addresses(section, entries)
+    if section.factory:
+        check_factory(section.factory)
+        backend = TwinBackend(config, **stand_ins(config, bench))
+        backend.bench, backend.servers = bench, {}
+        backend.warn(_NOT_CALLED)
+        return backend
     if section.station is None:
-        entries = {name: _WITHOUT_A_STATION[key] for key, name in instrument_names(section).items()}
+        entries = {name: _WITHOUT_A_STATION[key] for key, name in needed(section).items()}
     twins = {name: _twin_of(name, entry["type"])(bench) for name, entry in entries.items()}
     resources, serial = ExitStack(), next(_serial)
-    servers = {name: Server(twin) for name, twin in twins.items()}
+    servers = {name: _transport(entries[name])(twin) for name, twin in twins.items()}
     for name, server in servers.items():
         resources.callback(server.close)
-        entries[name] = _redirected(entries[name], server.address, f"{name}_twin{serial}")
+        entries[name] = _redirected(entries[name], server, f"{name}_twin{serial}")
     backend = TwinBackend._open(config, entries, resources)
     backend.bench, backend.servers = bench, servers
     return backend
@@ -80,9 +94,17 @@ def _twin_of(name: str, driver: str) -> Callable[[Bench], ScpiInstrument]:
     return twin
 
 
-def _redirected(entry: Entry, address: str, name: str) -> Entry:
+def _transport(entry: Entry) -> type[Server]:
+    """VXI-11 stands in for every transport that has an end mark and a device clear."""
+    return Server if (address_of(entry) or "SOCKET").upper().endswith("SOCKET") else Vxi11Server
+
+
+def _redirected(entry: Entry, server: Server, name: str) -> Entry:
     """The entry with nothing left that could reach the real instrument, or one of its name."""
     kept = {key: entry[key] for key in ("type", "parameters", "add_parameters") if key in entry}
-    timeout = {key: value for key, value in (entry.get("init") or {}).items() if key == "timeout"}
-    init = {"name": name, "visalib": "@py", "terminator": "\n", "device_clear": False}
-    return kept | {"address": address, "enable_forced_reconnect": False, "init": init | timeout}
+    given = entry.get("init") or {}
+    init = {key: given[key] for key in ("timeout", "terminator", "device_clear") if key in given}
+    if not isinstance(server, Vxi11Server):
+        init |= {"terminator": "\n", "device_clear": False}
+    init |= {"name": name, "visalib": "@py"}
+    return kept | {"address": server.address, "enable_forced_reconnect": False, "init": init}

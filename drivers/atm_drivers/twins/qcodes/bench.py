@@ -1,5 +1,6 @@
 """What the twins are wired to: the mixer, the simulated qubit and its sensor."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -7,17 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atm_drivers.qcodes.config import QcodesSection
+from atm_drivers.qcodes.config import QcodesSection, TwinSection
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.discriminator import require_threshold
 from atm_sim.config import SensorSection
 from atm_sim.qubit import SimulatedQubit
 from atm_sim.sensor import SimulatedSensor
 from atm_tracker.backends.seam import Options
-from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.base.arrays import Bools, Complexes, Floats
 from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.config import Config
 from atm_tracker.pulses.sampled import SampledPulse
+
+_USUAL_T2_S = 50e-6  # for the leakage, if sim.t2 is not given
 
 
 class Drive(NamedTuple):
@@ -37,10 +40,13 @@ class Bench:
     def __init__(self, config: Config, options: Options) -> None:
         self.qubit = SimulatedQubit(config, options.seed, options.duration_s)
         section, sim = config.section(QcodesSection), self.qubit.sim
-        self.channels = section.channels
-        self._full_scale_hz = config.pulse.probe().peak_hz / section.amplitude
+        self.channels, self.flaws = section.channels, section.twin or TwinSection()
+        self._peak_hz = config.pulse.probe().peak_hz
+        self._full_scale_hz = self._peak_hz / section.amplitude
+        self._idle_s = 1 / config.loop.shot_rate_hz - config.pulse.duration_s
         readout = config.section(ReadoutSection)
         sensor = sim.sensor or _ideal_sensor(readout)
+        self._resets = sensor.reset
         if readout.reference_s and readout.window_s and readout.reference_s > readout.window_s:
             raise InputError("--dry-run: the twin's sensor needs readout.reference before window.")
         self.sensor = SimulatedSensor(sensor, options.seed, inverted=sim.inverted_readout)
@@ -53,8 +59,9 @@ class Bench:
         self._origin_s: float | None = None
         self._flipped, self._time_s = False, 0.0
 
-    def drive(self, samples: Complexes, sample_rate_hz: float) -> Drive | None:
+    def drive(self, samples: Complexes, gate_marker: Bools, sample_rate_hz: float) -> Drive | None:
         """Take the mean frequency out, so that the qubit's response is cheap at any IF."""
+        samples = samples * gate_marker if self.flaws.rf_switch else samples
         if not len(live := np.flatnonzero(samples)):
             return None
         samples = samples[live[0] : live[-1] + 1]
@@ -79,19 +86,35 @@ class Bench:
                 if drive and (source_hz := self.source_hz()):
                     carrier_hz = source_hz + drive.offset_hz
                     chance = self.qubit.flip_probability(drive.pulse, carrier_hz, self._time_s)
+                    chance += (1 - 2 * chance) * self._flipped_by_leakage(source_hz)
             except BackendError as error:
                 self.failure = error
             # An inverted readout is the sensor's doing here, so it is taken out of the qubit's bit.
-            reads_one = self.qubit.draw() < self.qubit.reads_one(chance)
+            reads_one = self.qubit.draw() < self.qubit.reads_one(chance, self._time_s)
             self._flipped = reads_one != self.qubit.sim.inverted_readout
         if marker:
             self.on_marker()
+
+    def miss_the_spin(self) -> None:
+        """A read that no marker times comes after the spin's reset."""
+        with self._lock:
+            self._flipped &= not self._resets
 
     def measure(self, samples: int, period_s: float) -> Floats:
         """Read the spin, which uses up the last shot."""
         with self._lock:
             flipped, self._flipped = self._flipped, False
             return self.sensor.trace(flipped, self._time_s, samples, period_s)
+
+    def _flipped_by_leakage(self, source_hz: float) -> float:
+        """The Bloch equations' chance of a flip between two shots, for a weak, steady drive."""
+        if self.flaws.leakage_db is None or self.flaws.rf_switch:
+            return 0.0
+        rabi = 2 * math.pi * self._peak_hz * 10 ** (self.flaws.leakage_db / 20)
+        detuning = 2 * math.pi * (self.qubit.last_larmor_hz - source_hz)
+        t2_s = self.qubit.sim.t2_s or _USUAL_T2_S
+        rate_per_s = rabi**2 * t2_s / (1 + (detuning * t2_s) ** 2)
+        return -math.expm1(-rate_per_s * self._idle_s) / 2
 
 
 def _ideal_sensor(readout: ReadoutSection) -> SensorSection:

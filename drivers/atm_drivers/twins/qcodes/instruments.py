@@ -7,17 +7,34 @@ _MEASURING_AND_WAITING = 16 + 32
 
 
 class Sgs100a(ScpiInstrument):
+    """A query gives the frequency that was set, also while the output has yet to get there."""
+
     def __init__(self, bench: Bench) -> None:
         super().__init__("Rohde&Schwarz,SGS100A,twin,0", {"SOUR:FREQ": "1000000000"})
+        self._flaws, self._output_hz = bench.flaws, 1e9
         bench.source_hz = self._mixed_hz
 
+    def execute(self, header: str, argument: str, block: bytes) -> str | None:
+        if header == "SOUR:FREQ":
+            if (frequency_hz := float(argument)) > self._flaws.source_limit_hz:
+                raise Refused("Data out of range")
+            self.overlap(self._flaws.source_lag_s, lambda: self._arrive(frequency_hz))
+        return super().execute(header, argument, block)
+
+    def _arrive(self, frequency_hz: float) -> None:
+        self._output_hz = frequency_hz
+
     def _mixed_hz(self) -> float | None:
+        self.catch_up()
         on = self.settings.get("OUTP:STAT") == self.settings.get("IQ:STAT") == "1"
-        return float(self.settings["SOUR:FREQ"]) if on else None
+        return self._output_hz if on else None
 
 
 class Keysight34465a(ScpiInstrument):
-    """INIT clears the readings and arms it. FETCh? gives the same ones until the next INIT."""
+    """INIT clears the readings and arms it. FETCh? gives the same ones until the next INIT.
+
+    It keeps one trigger that comes while it is not armed.
+    """
 
     def __init__(self, bench: Bench) -> None:
         defaults = {
@@ -34,12 +51,15 @@ class Keysight34465a(ScpiInstrument):
         }
         super().__init__("Keysight Technologies,34465A,twin,A.03.01-03.15-03.01", defaults)
         self._bench, self._armed, self._readings = bench, False, ""
-        bench.on_marker = self._trigger
+        self.early_trigger = False
+        bench.on_marker = self._marker
 
     def execute(self, header: str, argument: str, block: bytes) -> str | None:
         if header in ("INIT", "READ?"):
             self._armed, self._readings = True, ""
-            if self.settings["TRIG:SOUR"] == "IMM":
+            early, self.early_trigger = self.early_trigger, False
+            if early or self.settings["TRIG:SOUR"] == "IMM":
+                self._bench.miss_the_spin()
                 self._trigger()
         if header in ("FETC?", "READ?"):
             if not self._readings:
@@ -51,6 +71,10 @@ class Keysight34465a(ScpiInstrument):
             raise Refused("the sample timer is shorter than the aperture")
         self._armed &= header != "ABOR"
         return super().execute(header, argument, block)
+
+    def _marker(self) -> None:
+        self.early_trigger = not self._armed and self.settings["TRIG:SOUR"] == "EXT"
+        self._trigger()
 
     def _trigger(self) -> None:
         if self._armed:

@@ -4,11 +4,14 @@ import re
 import socket
 import socketserver
 import threading
+import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
+from typing import Protocol
 
+_STALL_S = 10.0  # how long a client may leave a reply unread
 _END_OR_BLOCK = re.compile(rb"\n|,#([1-9])")
 _COMMAND = re.compile(r'(?:[^;"]|"[^"]*")+')
 
@@ -30,9 +33,23 @@ class ScpiInstrument:
     def __init__(self, identity: str, defaults: dict[str, str]) -> None:
         self.settings = {"*IDN": identity, "*OPC": "1", **defaults}
         self.errors: deque[str] = deque(maxlen=20)
+        self._overlapping: deque[tuple[float, Callable[[], None]]] = deque()
+
+    def overlap(self, lag_s: float, effect: Callable[[], None]) -> None:
+        """Let a command take effect only after `lag_s`, while later ones go on. *OPC? waits."""
+        self._overlapping.append((time.perf_counter() + lag_s, effect))
+        self.catch_up()
+
+    def catch_up(self) -> None:
+        while self._overlapping and self._overlapping[0][0] <= time.perf_counter():
+            self._overlapping.popleft()[1]()
 
     def execute(self, header: str, argument: str, block: bytes) -> str | None:
         """Carry out one command, and return the reply if it is a query."""
+        if header == "*OPC?" and self._overlapping:  # for the first of them only
+            due_s, effect = self._overlapping.popleft()
+            time.sleep(max(due_s - time.perf_counter(), 0))
+            effect()
         if header.startswith("SYST:ERR"):
             error = self.errors.popleft() if self.errors else '0,"No error"'
             return error.split(",")[0] if header.endswith("CODE?") else error
@@ -49,6 +66,7 @@ class ScpiInstrument:
         replies = []
         for command in _COMMAND.findall(message):
             header, _, argument = command.strip().partition(" ")
+            self.catch_up()
             try:
                 replies.append(self.execute(_short(header), argument.strip(), block))
             except Silent:
@@ -59,26 +77,46 @@ class ScpiInstrument:
         return f"{text}\n".encode("latin-1") if text else b""
 
 
+class Outlet(Protocol):
+    def sendall(self, reply: bytes, /) -> None: ...
+
+
 class Server(socketserver.ThreadingTCPServer):
-    """Serves `instrument` on a free loopback port until `close`."""
+    """Serves `instrument` as a raw socket, on a free loopback port, until `close`."""
 
     daemon_threads = True
+    address_form = "TCPIP0::127.0.0.1::{port}::SOCKET"
 
     def __init__(self, instrument: ScpiInstrument) -> None:
         super().__init__(("127.0.0.1", 0), socketserver.BaseRequestHandler)
         self.instrument = instrument
-        self.address = f"TCPIP0::127.0.0.1::{self.server_address[1]}::SOCKET"
+        self.address = self.address_form.format(port=self.server_address[1])
         self._parser = threading.Lock()  # An instrument has one, however many connections.
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def finish_request(self, request: socket.socket, client_address: object) -> None:  # type: ignore[override]
         request.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        request.settimeout(_STALL_S)
         with suppress(OSError):
-            for message, block in _messages(request):
-                with self._parser:
-                    self.exchange(request, message, block)
+            self.converse(request)
 
-    def exchange(self, connection: socket.socket, message: str, block: bytes) -> None:
+    def converse(self, connection: socket.socket) -> None:
+        self.parse(self.chunks(connection), connection)
+
+    def chunks(self, connection: socket.socket) -> Iterator[bytes]:
+        """What the client sends, until it or the server closes."""
+        while self.socket.fileno() >= 0:
+            with suppress(TimeoutError):
+                if not (chunk := connection.recv(2**16)):
+                    return
+                yield chunk
+
+    def parse(self, chunks: Iterable[bytes], outlet: Outlet) -> None:
+        for message, block in _messages(chunks):
+            with self._parser:
+                self.exchange(outlet, message, block)
+
+    def exchange(self, connection: Outlet, message: str, block: bytes) -> None:
         if reply := self.instrument.respond(message, block):
             connection.sendall(reply)
 
@@ -87,10 +125,10 @@ class Server(socketserver.ThreadingTCPServer):
         self.server_close()
 
 
-def _messages(connection: socket.socket) -> Iterator[tuple[str, bytes]]:
+def _messages(chunks: Iterable[bytes]) -> Iterator[tuple[str, bytes]]:
     """Each message's text, and the binary block that it ends in, if any."""
     buffer = bytearray()
-    while chunk := connection.recv(2**16):
+    for chunk in chunks:
         buffer += chunk
         while found := _END_OR_BLOCK.search(buffer):
             text = buffer[: found.start()].decode("latin-1")
@@ -114,4 +152,4 @@ def _short(header: str) -> str:
     def cut(word: re.Match[str]) -> str:
         return word[0][: 3 if word[0][3] in "AEIOU" else 4]
 
-    return re.sub("[A-Z]{5,}", cut, header.upper().lstrip(":"))
+    return re.sub("[A-Z]{5,}", cut, header.upper().lstrip(":")).replace(":LEV:IMM", "")

@@ -1,0 +1,44 @@
+"""Ideal parts on the twins' bench, for the dry run of a config whose factory makes its own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from qcodes.parameters import ManualParameter
+
+from atm_drivers.qcodes.awg import Awg, Waveform
+from atm_drivers.readout.config import ReadoutSection
+from atm_drivers.twins.qcodes.bench import Bench
+from atm_tracker.config import Config
+
+
+class IdealAwg(Awg):
+    def __init__(self, bench: Bench) -> None:
+        self._bench, self._index = bench, 0
+
+    def upload(self, waveforms: Sequence[Waveform]) -> None:
+        self._drives = [
+            self._bench.drive(
+                each.samples,
+                np.zeros_like(each.marker) if each.gate_marker is None else each.gate_marker,
+                each.sample_rate_hz,
+            )
+            for each in waveforms
+        ]
+
+    def select(self, index: int) -> None:
+        self._index = index
+
+    def trigger(self) -> None:
+        self._bench.play(self._drives[self._index], marker=True)
+
+
+def stand_ins(config: Config, bench: Bench) -> dict[str, Any]:
+    """The arguments of `QcodesBackend`."""
+    readout, source = config.section(ReadoutSection), ManualParameter("source", unit="Hz")
+    bench.source_hz = source.get
+    return {
+        "awg": IdealAwg(bench),
+        "carrier": source,
+        "readout": lambda: bench.measure(readout.samples, readout.sample_period_s or 20e-6),
+    }
