@@ -15,8 +15,8 @@ from qcodes.parameters import ManualParameter, Parameter
 from scipy.optimize import curve_fit
 
 from atm_drivers.qcodes import TrackerInstrument
-from atm_sim.qubit import SimulatedQubit
-from atm_tracker import Grid, OneShotBackend, load_config
+from atm_sim import SimulatedQubit
+from atm_tracker import load_config
 
 CONFIG = load_config(
     {
@@ -28,48 +28,20 @@ DETUNING_HZ = 250e3  # of the drive from the qubit, to give fringes
 WAITS, REPEATS, SHOTS_A_POINT = 41, 16, 100
 
 
-class Setup(OneShotBackend):
-    """Stands in for the fridge: the tracker and the Ramsey shots share a qubit and a clock.
-
-    Replace it with your instruments. `SimulatedQubit` is not part of the public API.
-    """
-
-    def __init__(self):
-        super().__init__(Grid.around(CONFIG.loop))
-        self.qubit, self.shots = SimulatedQubit(CONFIG, seed=1), 0
-
-    def now_s(self):
-        return self.shots / CONFIG.loop.shot_rate_hz
-
-    def load(self, controller):
-        self.probes = controller.probes
-
-    def set_carrier(self, frequency_hz):
-        self.carrier_hz = frequency_hz
-
-    def play(self, probe):
-        self.bit = self.qubit.shoot(self.probes[probe], self.carrier_hz, self.now_s())
-        self.shots += 1
-
-    def read(self):
-        return self.bit
-
-    def ramsey(self, drive_hz, wait_s):
-        """The share of ones after two ideal π/2 pulses."""
-        time_s = self.now_s() + np.arange(SHOTS_A_POINT) / CONFIG.loop.shot_rate_hz
-        self.shots += SHOTS_A_POINT
-        flip = np.cos(np.pi * (self.qubit.larmor_hz(time_s) - drive_hz) * wait_s) ** 2
-        return np.mean([self.qubit.draw() < self.qubit.reads_one(chance) for chance in flip])
+def ramsey(qubit, drive_hz, wait_s):
+    """The share of ones after two ideal π/2 pulses. Replace it with your own measurement."""
+    phases = (np.pi * (qubit.frequency_hz - drive_hz) * wait_s for _ in range(SHOTS_A_POINT))
+    return np.mean([qubit.measure(np.cos(phase) ** 2) for phase in phases])
 
 
 def measure(tracked):
     """The waits, and the signal averaged over the repeats. Each call meets the same noise."""
-    setup = Setup()
+    qubit = SimulatedQubit(CONFIG, seed=1)  # The tracker and the Ramsey shots share its clock.
     drive = ManualParameter("drive", unit="Hz")
     wait, repeat = ManualParameter("wait", unit="s"), ManualParameter("repeat")
-    signal = Parameter("signal", get_cmd=lambda: setup.ramsey(drive(), wait()))
+    signal = Parameter("signal", get_cmd=lambda: ramsey(qubit, drive(), wait()))
 
-    tracker = TrackerInstrument("tracker", CONFIG, backend=setup)
+    tracker = TrackerInstrument("tracker", CONFIG, backend=qubit.backend())
     try:
         tracker.push_to(drive, offset_hz=DETUNING_HZ)
         tracker.retrack(500)  # both measurements start on resonance

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import suppress
+from typing import Any
 
 from qcodes.instrument_drivers.rohde_schwarz import RohdeSchwarzSGS100A
 from qcodes.parameters import DelegateParameter, ParameterBase
@@ -68,7 +69,9 @@ class Carrier:
         if self._borrowed:
             return
         parameter = self._parameter
-        found = parameter.get() if parameter.gettable else parameter.cache.get(get_if_invalid=False)
+        found: Any = (
+            parameter.get() if parameter.gettable else parameter.cache.get(get_if_invalid=False)
+        )
         self._users_hz = self._at_hz = None
         with suppress(ValueError, TypeError):  # One that was never set has nothing to give back.
             parameter.validate(float(found))

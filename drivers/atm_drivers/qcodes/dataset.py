@@ -20,12 +20,13 @@ _COLUMNS = {
     "outcome": ("Outcome", ""),
     "probe": ("Probe", ""),
     "locked": ("Locked", ""),
-    "check": ("Check shot", ""),
+    "check_shot": ("Check shot", ""),
     "confirmed": ("Lock confirmed", ""),
     "shot": ("Shot", ""),
     "larmor_hz": ("True Larmor frequency", "Hz"),
     "sigma_hz": ("Uncertainty", "Hz"),
 }
+_FIELDS = {"check_shot": "check"}  # QCoDeS cannot read back a column named with an SQL keyword.
 
 
 def save_run(
@@ -47,7 +48,7 @@ def save_run(
     measurement.register_custom_parameter("time_s", "Time", "s", paramtype="array")
     results = [("time_s", run.time_s)]
     for column, (label, unit) in _COLUMNS.items():
-        if (values := getattr(run, column)) is not None:
+        if (values := getattr(run, _FIELDS.get(column, column))) is not None:
             measurement.register_custom_parameter(
                 column, label, unit, setpoints=["time_s"], paramtype="array"
             )

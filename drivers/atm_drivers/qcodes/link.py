@@ -59,7 +59,7 @@ class Link:
             vars(handle).pop("write_raw", None)
             with suppress(Exception):  # The connection may be gone, and its lock with it.
                 if self._endless:
-                    handle.timeout = None
+                    handle.timeout = math.inf
                 if self._locked:
                     handle.unlock()
         self._locked = self._endless = False

@@ -15,7 +15,7 @@ from atm_tracker import BackendError, Client, InputError, load_run, track
 from atm_tracker.service.server import Service
 
 ANY_PORT = "tcp://127.0.0.1:*"
-BESIDE = ("played_hz", "check", "confirmed")
+BESIDE = ("played_hz", "check_shot", "confirmed")
 QUBIT = {"sim": {"larmor": "18.0004 GHz"}, "stream": {"publish": ANY_PORT, "control": ANY_PORT}}
 
 
@@ -108,7 +108,7 @@ def test_a_saved_run_comes_back_from_the_database_shot_for_shot(experiment, tmp_
     dataset = load_by_id(save_run(tmp_path / "run", experiment).run_id, experiment.conn)
     for name in ("carrier_hz", "outcome", "probe", "locked", "larmor_hz", "shot", *BESIDE):
         stored = dataset.get_parameter_data(name)[name]
-        assert np.array_equal(stored[name][0], getattr(run, name))
+        assert np.array_equal(stored[name][0], getattr(run, name.removesuffix("_shot")))
         assert np.array_equal(stored["time_s"][0], run.time_s)
     described = json.loads(dataset.metadata["atm_tracker"])
     assert (described["format_version"], described["run"]["run_id"]) == (1, run.info.run_id)

@@ -44,6 +44,14 @@ def test_the_simulator_passes_and_the_report_is_what_was_printed(cli, tmp_path):
     assert cli("selftest", "--out", "day1").code == 2
 
 
+def test_a_report_keeps_the_keys_of_format_1(cli, repo):
+    sample = json.loads((repo / "tests" / "records" / "selftest-v1.json").read_text("utf-8"))
+    report = json.loads(cli("selftest", "--json").out)
+    assert report["format_version"] == sample["format_version"]
+    assert report.keys() >= sample.keys()
+    assert report["steps"][0].keys() >= sample["steps"][0].keys()
+
+
 def test_one_wrong_carrier_fails_the_replay_with_a_remedy(cli, spoil, tmp_path):
     def one_step_off(block):
         carrier = block.carrier.copy()

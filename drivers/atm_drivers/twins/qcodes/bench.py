@@ -49,7 +49,7 @@ class Bench:
         self._resets = sensor.reset
         if readout.reference_s and readout.window_s and readout.reference_s > readout.window_s:
             raise InputError("--dry-run: the twin's sensor needs readout.reference before window.")
-        self.sensor = SimulatedSensor(sensor, options.seed, inverted=sim.inverted_readout)
+        self.sensor = SimulatedSensor(sensor, self.qubit.seed, inverted=sim.inverted_readout)
         self.source_hz: Callable[[], float | None] = lambda: None
         """The frequency that the IQ signals are mixed with, if any gets through."""
         self.on_marker: Callable[[], None] = lambda: None
