@@ -1,11 +1,10 @@
 """Nothing waits for ever, and slow instruments are not taken for a dead service."""
 
-import shutil
 import socket
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 import zmq
@@ -15,26 +14,22 @@ from atm_tracker.service import connection, control, server
 
 
 @pytest.mark.parametrize("call", ["hold", "status"])
-def test_a_key_that_is_refused_before_the_send_does_not_hang(config, cli, monkeypatch, call):
-    assert cli("keys", "lab").code == cli("keys", "other").code == 0
-    shutil.copy("lab/service.key", "other")
-    connect = zmq.Socket.connect
+def test_a_key_that_is_refused_before_the_send_does_not_hang(monkeypatch, call):
+    """A real service also hangs up, and if ZMQ sees that first, it retries. This one stays."""
+    connect, asks_for_keys = zmq.Socket.connect, b"\xff" + bytes(8) + b"\x7f\x03\x01CURVE"
 
     def connect_and_be_refused(self, address):
-        """The refusal races with the closing of the connection, after which ZMQ would retry."""
-        for _ in range(100):
-            connect(self, address)
-            time.sleep(0.3)
-            if not self.poll(0, zmq.POLLOUT):
-                return
-            with suppress(zmq.ZMQError):
-                self.disconnect(address)
-        pytest.fail("the socket never lost its peer")
+        connect(self, address)
+        peer = stack.enter_context(listener.accept()[0])
+        peer.sendall(asks_for_keys.ljust(64, b"\0"))
+        while self.poll(0, zmq.POLLOUT):  # until the socket has lost its only peer
+            time.sleep(0.01)
 
-    with Service(config.replace({"stream.keys": "lab"}), seed=1) as service:
-        monkeypatch.setattr(zmq.Socket, "connect", connect_and_be_refused)
+    monkeypatch.setattr(zmq.Socket, "connect", connect_and_be_refused)
+    with socket.create_server(("127.0.0.1", 0)) as listener, ExitStack() as stack:
+        client = Client(f"tcp://127.0.0.1:{listener.getsockname()[1]}", timeout_s=0.1)
         with pytest.raises(ServiceTimeout, match="same keys"):
-            getattr(Client(service.control_address, keys="other", timeout_s=0.2), call)()
+            getattr(client, call)()
 
 
 @pytest.fixture

@@ -56,7 +56,7 @@ class CarrierSpectrum:
             on_edge = np.count_nonzero(shots.played_hz == shots.carrier_hz)
             moved_hz = np.abs(np.diff(shots.carrier_hz, prepend=before_hz)).sum()
             self._sums *= math.exp(-len(shots) / _STEP_SHOTS)
-            self._sums += len(shots), on_edge, moved_hz
+            self._sums += np.array([len(shots), on_edge, moved_hz])
 
     def result(self) -> Spectrum | None:
         return self._shown.result() if self._shown else None
