@@ -127,7 +127,8 @@ class Instrument:
         self._start_reply, self._last = self.nodes.set(f"{self._awg}/enable", 1), {}
 
     def set_register(self, index: int, value: int) -> None:
-        self.nodes.set(self._registers[index], value)
+        """It returns at once, and the value is there before any later `poll`."""
+        self.nodes.send({self._registers[index]: value})
 
     def poll(self, inspect: bool = False) -> Reading:
         """One round trip, which the running program does not notice."""

@@ -152,7 +152,7 @@ def test_the_gate_marker_is_routed_and_does_not_mute_the_probe(shipped, program_
     config = shipped(zurich__gate_marker=True, zurich__options=["PLUS"])
     server = server_with(config, {"sgchannels/0/output/muting/enable": 1})
     instrument = instrument_on(config, server)
-    instrument.upload(program_for(shipped()), instrument.settings())
+    instrument.upload(program_for(config), instrument.settings())
     assert server.values["sgchannels/0/marker/source"] == 1
     assert SignalPath.read(config.section(ZurichSection), server.values).i_gain == 2
 

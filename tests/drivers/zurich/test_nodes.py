@@ -17,7 +17,7 @@ CASES = [
     ("shfqc", {"zurich__channel": 3, "zurich__readout": "qa"}),
     ("shfqc", {"zurich__lo": None, "loop__carrier": "300 MHz", "sim__larmor": None}),
     ("shfsg", {"zurich__device": "SHFSG8", "zurich__channel": 7, "zurich__trigger_input": 2}),
-    ("hdawg", {"zurich__channel": 3, "zurich__trigger_input": 1}),
+    ("hdawg", {"zurich__channel": 3, "zurich__trigger_input": 1, "zurich__gate_marker": True}),
 ]
 
 

@@ -1,11 +1,13 @@
 """What the twin's instrument does when one of its nodes is read or written."""
 
+import io
 import json
 import re
 import zlib
 from typing import Any
 
 import numpy as np
+from elftools.elf.elffile import ELFFile
 
 from atm_drivers.twins.zurich.bench import Bench
 from atm_drivers.twins.zurich.nodes import DOUBLE, FIRMWARE_ERRORS, VECTOR, node_tree
@@ -70,6 +72,10 @@ class Firmware:
             if name == _mode(core, "pipeliner/mode") and before != value:
                 self._load(core, None)
 
+    def is_live(self, name: str) -> bool:
+        """Whether this is a user register of a running program."""
+        return "/userregs/" in name and bool(self.values[f"{self._awg}/enable"])
+
     def _known(self, name: str) -> str:
         if name not in self.nodes:
             raise RuntimeError(f"The path {name} was not found.")
@@ -87,9 +93,8 @@ class Firmware:
             self.values[f"{core}/commandtable/status"] = 0
             self.values[f"{core}/commandtable/data"] = ""
             self.bench.load_program(elf)
-            if "placeholder" in self.values[f"{core}/sequencer/program"]:
-                declared = json.loads(section(elf, ".waveforms"))["waveforms"]
-                self._unfilled, self.values[f"{core}/ready"] = set(range(len(declared))), 0
+            self._unfilled = _placeholders(elf) if elf else set()
+            self.values[f"{core}/ready"] &= not self._unfilled
 
     def _fill(self, index: int, samples: Any) -> None:
         if self.values[f"{self._awg}/sequencer/program"]:
@@ -127,6 +132,14 @@ class Firmware:
                 self.values[f"{channel}/sines/0/oscselect"] = field["value"]
             elif gain := re.fullmatch(r"amplitude(\d)(\d)", key):
                 self.values[f"{channel}/awg/outputs/{gain[1]}/gains/{gain[2]}"] = field["value"]
+
+
+def _placeholders(elf: bytes) -> set[int]:
+    """The waveforms whose samples are not in the program."""
+    sections = ELFFile(io.BytesIO(elf)).iter_sections("SHT_NOBITS")
+    empty = {each.name.removeprefix(".wf_") for each in sections}
+    declared = json.loads(section(elf, ".waveforms"))["waveforms"]
+    return {index for index, wave in enumerate(declared) if wave["name"] in empty}
 
 
 def _mode(core: str, leaf: str) -> str:

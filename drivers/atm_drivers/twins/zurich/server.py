@@ -1,7 +1,9 @@
 """What zhinst-toolkit needs of `zhinst.core.ziDAQServer`, with one instrument and no socket."""
 
 import json
+import math
 import time
+from collections import deque
 from typing import Any
 
 import zhinst.core
@@ -35,6 +37,7 @@ class DataServer:
         self._origin_s = time.perf_counter() if options.real_time else None
         self._virtual_s = 0.0
         self._stalls: list[tuple[float, float]] = []
+        self._under_way: deque[tuple[str, Any, float]] = deque()  # writes, and when each arrives
         self._connected = True
 
     def now_s(self) -> float:
@@ -42,7 +45,9 @@ class DataServer:
 
     def sleep_until(self, time_s: float) -> None:
         """The shots are worked out during the host's wait for them, so that real time is kept."""
-        self.firmware.playback.advance(max(time_s, self.now_s()))
+        time_s = max(time_s, self.now_s())
+        self._deliver(time_s)
+        self.firmware.playback.advance(time_s)
         self._pass(time_s - self.now_s())
 
     def stall(self, at_s: float, duration_s: float) -> None:
@@ -138,7 +143,18 @@ class DataServer:
         return path.lower().removeprefix(f"/{self.serial}/")
 
     def _read(self, path: str) -> Any:
+        self._deliver(self.now_s())
         return self.firmware.read(self._local(path), self.now_s())
 
     def _write(self, path: str, value: Any) -> None:
-        self.firmware.write(self._local(path), value, self.now_s())
+        """Only a running program can tell that a write takes half a round trip to arrive."""
+        name = self._local(path)
+        if self.firmware.is_live(name):
+            self._under_way.append((name, value, self.now_s() + self.round_trip_s / 2))
+        else:
+            self._deliver(math.inf)
+            self.firmware.write(name, value, self.now_s())
+
+    def _deliver(self, until_s: float) -> None:
+        while self._under_way and self._under_way[0][2] <= until_s:
+            self.firmware.write(*self._under_way.popleft())
