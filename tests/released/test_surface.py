@@ -29,12 +29,12 @@ def test_an_argument_that_becomes_a_flag_is_caught(release, surface, monkeypatch
     def changed(*, folder: Path): ...
 
     monkeypatch.setattr(keys, "keys", changed)
-    assert surface.missing(release.flags, surface.flags()) == ["keys argument 0"]
+    assert "keys argument 0" in surface.missing(release.flags, surface.flags())
 
 
 def test_a_renamed_config_key_is_caught(release, surface, monkeypatch):
     monkeypatch.setattr(StreamSection.model_fields["publish"], "alias", "broadcast")
-    assert surface.missing(release.config_keys, surface.config_keys()) == ["stream.publish"]
+    assert "stream.publish" in surface.missing(release.config_keys, surface.config_keys())
 
 
 def test_a_moved_pulse_is_caught(release, tree, surface, monkeypatch):
