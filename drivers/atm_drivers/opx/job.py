@@ -1,0 +1,131 @@
+"""A job of either generation, and the SDK's failures as ours."""
+
+import logging
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from qm.exceptions import StreamProcessingDataLossError
+
+from atm_tracker.base.arrays import Ints
+from atm_tracker.base.errors import BackendError, InputError
+
+# The SDK turns these on for itself, and sets them off with every config that it loads.
+warnings.filterwarnings("ignore", ".* removed in marshmallow 4", DeprecationWarning)
+
+Status = Literal["queued", "running", "done", "cancelled", "failed"]
+_STATUS: dict[str, Status] = {
+    **{"pending": "queued", "loading": "queued", "in queue": "queued"},
+    **{"running": "running", "processing": "running"},
+    **{"completed": "done", "done": "done", "canceled": "cancelled"},
+}
+LOST = "the OPX lost data on the way to its server, so the shots cannot be replayed"
+
+
+class BrokenJob(BackendError):
+    """This job's shots cannot be read on, however good the connection is."""
+
+
+class _Log(logging.Handler):
+    """Keeps the errors that the SDK logs in this thread. Some reasons are given only there."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.ERROR)
+        self.lines: list[str] = []
+        self._thread = threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if not self.from_elsewhere(record):
+            self.lines.append(record.getMessage().partition("\n")[0])
+
+    def from_elsewhere(self, record: logging.LogRecord) -> bool:
+        return record.thread != self._thread
+
+
+@contextmanager
+def talking() -> Iterator[None]:
+    """Our calls print nothing, even if the user's `import qm` came first and set that up."""
+    logger, log = logging.getLogger("qm"), _Log()
+    theirs = [handler for handler in logger.handlers if not isinstance(handler, _Log)]
+    for handler in theirs:
+        handler.addFilter(log.from_elsewhere)
+    logger.addHandler(log)
+    try:
+        yield
+    except (InputError, BackendError):
+        raise
+    except StreamProcessingDataLossError as error:
+        raise BrokenJob(LOST) from error
+    except Exception as error:
+        text = " ".join(str(error).split())
+        text = ". ".join([text, *(line for line in log.lines if line not in text)])
+        raise BackendError(f"OPX: {type(error).__name__}: {text[:1000]}") from error
+    finally:
+        logger.removeHandler(log)
+        for handler in theirs:
+            handler.removeFilter(log.from_elsewhere)
+
+
+class Job:
+    """`handle` is the SDK's job. Call its methods while `talking`."""
+
+    def __init__(self, handle: Any) -> None:
+        self.handle, self.id = handle, handle.id
+        self._qop3 = hasattr(handle, "get_status")
+
+    @staticmethod
+    def queue(machine: Any, program: Any) -> "Job":
+        """Join the end of the queue. `execute` would empty it, and cancel the running job."""
+        if hasattr(machine, "add_to_queue"):
+            return Job(machine.add_to_queue(program))
+        return Job(machine.queue.add(program))
+
+    def status(self) -> Status:
+        text = self.handle.get_status() if self._qop3 else self.handle.status
+        status = _STATUS.get(text.lower(), "failed")
+        if text in ("running", "completed") and hasattr(self.handle, "wait_for_execution"):
+            self.handle = self.handle.wait_for_execution(1)  # QOP 2 has another class from here on.
+        return status
+
+    def cancel(self) -> None:
+        if self.status() in ("queued", "running"):
+            self.handle.cancel()
+
+    def send(self, machine: Any, stream: str, words: list[int], count: int) -> None:
+        """Push to an input stream, and then set IO1, which on QOP 2 belongs to the machine."""
+        self.handle.push_to_input_stream(stream, words)
+        (self.handle if self._qop3 else machine).set_io1_value(count)
+
+    def errors(self) -> list[str]:
+        """What went wrong while it ran."""
+        if not hasattr(self.handle, "execution_report"):
+            return []
+        report = self.handle.execution_report().errors()
+        return [error.message for error in report if error.severity.name == "Error"]
+
+    def stream(self, name: str) -> Any:
+        if (stream := self._results.get(name)) is None:
+            raise InputError(
+                f"job: {self.id} has no result {name!r}, so this tracker is not in it."
+            )
+        return stream
+
+    def fetch(self, name: str, start: int, stop: int) -> Ints:
+        """One item comes back in another shape than two, and the dtype may have a field."""
+        if stop <= start:
+            return np.zeros(0, np.int64)
+        items = np.asarray(self.stream(name).fetch(slice(start, stop), check_for_errors=False))
+        while items.dtype.names:
+            items = items["value"]
+        if items.size != stop - start:
+            raise BrokenJob(f"{LOST}: {items.size} of {stop - start} items of {name} came")
+        return items.astype(np.int64).ravel()
+
+    @cached_property
+    def _results(self) -> Any:
+        """The SDK asks the server anew on each access."""
+        return self.handle.result_handles

@@ -1,0 +1,46 @@
+"""The lab's own part of a shot: its QUA config, and how it initialises and reads the qubit."""
+
+import runpy
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import dataclass, fields
+from typing import Any
+
+from atm_drivers.opx.config import OpxSection
+from atm_drivers.opx.drive import QuaConfig
+from atm_tracker.base.errors import InputError
+from atm_tracker.config import Config
+
+
+@dataclass(frozen=True)
+class Lab:
+    """Each function writes QUA. Where one is None, `[opx]` and `[readout]` say what to play."""
+
+    config: QuaConfig | None = None
+    initialize: Callable[[], object] | None = None
+    during_probe: Callable[[int], object] | None = None
+    """It is given the probe's length in cycles, and starts together with it."""
+    read: Callable[[], Any] | None = None
+    """Returns a QUA bool: whether the spin flipped."""
+    finish: Callable[[], object] | None = None
+
+    def require_config(self) -> QuaConfig:
+        if self.config is None:
+            raise InputError("opx.file: name a Python file that defines `config`, the QUA config.")
+        return self.config
+
+
+def load_lab(config: Config) -> Lab:
+    """Run `opx.file`, and take the names of `Lab` from it. It may import its neighbours."""
+    if (file := config.section(OpxSection).file) is None:
+        return Lab()
+    sys.path.insert(0, folder := str(file.parent))
+    try:
+        with redirect_stdout(sys.stderr):
+            names = runpy.run_path(str(file))
+    except (Exception, SystemExit) as error:
+        raise InputError(f"opx.file: {file} failed to load: {error!r}") from error
+    finally:
+        sys.path.remove(folder)
+    return Lab(**{field.name: names[field.name] for field in fields(Lab) if field.name in names})

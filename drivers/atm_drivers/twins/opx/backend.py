@@ -1,0 +1,90 @@
+"""The real driver on the twin."""
+
+import copy
+
+from atm_drivers.opx.backend import OpxBackend
+from atm_drivers.opx.config import OpxSection
+from atm_drivers.opx.drive import QuaConfig
+from atm_drivers.opx.lab import Lab, load_lab
+from atm_drivers.opx.tracking_job import Clock
+from atm_drivers.twins.opx.twin import OpxTwin
+from atm_tracker.backends.seam import Backend, Options
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.errors import InputError
+from atm_tracker.config import Config
+
+
+def open_twin(config: Config, options: Options) -> Backend:
+    lab = load_lab(config)
+    qua_config = without_octaves(lab.require_config())
+    fems = any("fems" in controller for controller in qua_config.get("controllers", {}).values())
+    twin = OpxTwin(
+        config,
+        seed=options.seed,
+        generation=config.section(OpxSection).twin or ("OPX1000" if fems else "OPX+"),
+        real_time=options.real_time,
+        duration_s=options.duration_s,
+    )
+    try:
+        return DryRun(twin, twin.aimed(config).replace({"opx.file": None}), lab, qua_config)
+    except BaseException:
+        twin.close()
+        raise
+
+
+class TwinClock(Clock):
+    def __init__(self, twin: OpxTwin) -> None:
+        self._twin = twin
+
+    def now_s(self) -> float:
+        return self._twin.cluster.now_s
+
+    def sleep(self, duration_s: float) -> None:
+        self._twin.wait(duration_s)
+
+
+class DryRun(OpxBackend):
+    """Only the clock is the twin's, and each block gains the true Larmor frequencies."""
+
+    job_shots = 2**22  # The twin keeps a job's shots in memory.
+
+    def __init__(self, twin: OpxTwin, config: Config, lab: Lab, qua_config: QuaConfig) -> None:
+        self.twin, self.clock = twin, TwinClock(twin)
+        steps = {name: step for name, step in vars(lab).items() if name != "config"}
+        super().__init__(config, qua_config=qua_config, **steps)
+
+    def close(self) -> None:
+        try:
+            super().close()
+        finally:
+            self.twin.close()
+
+    def _larmor_hz(self, job_id: str, first: int, shots: int) -> Floats:
+        return self.twin.larmor_hz(job_id, self._drive.element, slice(first, first + shots))
+
+
+def without_octaves(qua_config: QuaConfig) -> QuaConfig:
+    """The twin has no Octave, so each becomes plain mixers with the same LOs."""
+    if not isinstance(qua_config, dict) or not qua_config.get("octaves"):
+        return qua_config
+    result = copy.deepcopy(qua_config)
+    octaves = result.pop("octaves")
+    try:
+        for element in result["elements"].values():
+            for name, number in element.pop("RF_inputs", {}).values():
+                output, wired = (
+                    octaves[name]["RF_outputs"][number],
+                    octaves[name].get("connectivity"),
+                )
+                wired = (wired,) if isinstance(wired, str) else tuple(wired or ())
+                element["mixInputs"] = {
+                    "I": output.get("I_connection", (*wired, 2 * number - 1)),
+                    "Q": output.get("Q_connection", (*wired, 2 * number)),
+                    "lo_frequency": output["LO_frequency"],
+                }
+            if element.pop("RF_outputs", None):
+                *module, _ = element["mixInputs"]["I"]
+                element["outputs"] = {f"out{number}": (*module, number) for number in (1, 2)}
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"opx.file: an Octave's wiring is not complete: {error!r}.") from None
+    return result

@@ -1,0 +1,170 @@
+"""Tracking inside a user's own QUA."""
+
+import operator
+import runpy
+
+import numpy as np
+import pytest
+from qm import qua
+
+from atm_drivers.opx import QuaTracker, macro
+from atm_drivers.opx.lab import Lab
+from atm_drivers.opx.program import Order, TrackingProgram
+from atm_drivers.opx.shots import ShotReader
+from atm_drivers.opx.tracking_job import TrackingJob
+from atm_drivers.twins.opx.backend import TwinClock
+from atm_tracker import Rule, Tracker, load_run, track
+from atm_tracker.base.errors import BackendError, InputError
+
+
+def awkward(up, total, last, gain):
+    total = (total >> 1) + (gain if up else ~(gain + last))
+    if total < -9000 and not up:
+        return total >> 2, 0, up
+    if up != last or abs(total) > 9000:
+        total -= total >> (up + 1)
+    return max(total // 4, -2000) * 3, total, up
+
+
+AWKWARD = Rule(awkward, registers={"total": 0, "last": 0}, settings={"gain": 6000})
+
+
+def read(sensor="sensor"):
+    signal = qua.declare(qua.fixed)
+    qua.measure("read", sensor, qua.demod.full("cos", signal, "out1"))
+    return signal > 0.006
+
+
+def experiment(tracker, shots):
+    with qua.program() as program:
+        tracking, count = tracker.declare(), qua.declare(int)
+        with qua.for_(count, 0, count < shots, count + 1):
+            tracking.probe()
+            qua.align()
+            tracking.update(read())
+            qua.align()
+            qua.wait(5000, "qubit")
+    return program
+
+
+@pytest.fixture
+def started(twin_of, qua_config):
+    def start(config, shots, **options):
+        tracker, twin = QuaTracker(config, qua_config), twin_of(config, **options)
+        machine = twin.connect().open_qm(tracker.qua_config, close_other_machines=False)
+        return tracker, twin, machine.execute(experiment(tracker, shots))
+
+    return start
+
+
+def test_negative_shifts_early_returns_and_tones_pass_the_check(configured, qua_config):
+    assert QuaTracker(configured(), qua_config, rule=AWKWARD).checked_shots > 2000
+    tones = configured(controller__kind="auto", controller__tones=["50 Hz", "150 Hz"])
+    assert QuaTracker(tones, qua_config).checked_shots > 2000
+
+
+@pytest.mark.parametrize(
+    ("sign", "wrong"),
+    [("-", operator.add), ("!=", operator.eq), (">>", operator.lshift), ("<", operator.gt)],
+)
+def test_a_mistranslated_operator_is_refused(configured, qua_config, monkeypatch, sign, wrong):
+    monkeypatch.setitem(macro.OPERATORS, sign, wrong)
+    with pytest.raises(InputError, match="differs from the Python rule"):
+        QuaTracker(configured(), qua_config, rule=AWKWARD)
+
+
+def test_misuse_of_the_macro_is_named(configured, qua_config):
+    tracker = QuaTracker(configured(), qua_config)
+    with qua.program():
+        tracking = tracker.declare()
+        with pytest.raises(InputError, match="needs a probe"):
+            tracking.update(read())
+        tracking.probe()
+        for wrong in (True, qua.declare(int), qua.declare(qua.fixed), None):
+            with pytest.raises(InputError, match="must be a QUA bool"):
+                tracking.update(wrong)
+        tracking.update(qua.declare(bool))
+        tracking.probe()
+        tracking.update(qua.Cast.to_bool(qua.declare(int)))
+
+
+def test_a_followed_job_is_recorded_to_its_end_and_left_alone(configured, started, generation):
+    tracker, twin, job = started(configured(), 2500, generation=generation)
+    before = twin.gateway.calls.copy()
+    run = track(configured(), backend=tracker.follow(job), shots=10**6)
+    assert len(run.outcome) == 2500 and run.locked[1000:].all()
+    assert np.std((run.carrier_hz - twin.larmor_hz(job.id, "qubit"))[500:]) < 30e3
+    assert np.diff(run.time_s) == pytest.approx(100e-6, rel=0.02)
+    assert all(call.startswith("Get") for call in twin.gateway.calls - before)
+
+
+def test_a_loss_in_a_followed_job_is_announced(configured, started):
+    config = configured(sim__noise=[{"kind": "step", "amplitude": "5 MHz", "time": "0.4 s"}])
+    tracker, _, job = started(config, 4000)
+    with Tracker(config, backend=tracker.follow(job)) as following:
+        states = [status.state for status in following.blocks(10**6)]
+    assert "locked" in states and states[-1] == "lost"
+
+
+def test_a_followed_job_with_lost_data_or_another_rule_is_a_fault(configured, started):
+    tracker, twin, job = started(configured(), 2000)
+    with pytest.raises(BackendError, match="config and the rule that its QuaTracker"):
+        track(configured(controller__gain="3 kHz"), backend=tracker.follow(job))
+    twin.cluster.job(job.id).lost_data = True
+    with pytest.raises(BackendError, match="lost data"):
+        track(configured(), backend=tracker.follow(job))
+
+
+def test_the_twin_refuses_a_readout_that_overlaps_the_drive(configured, twin_of, qua_config):
+    tracker = QuaTracker(configured(), qua_config)
+    machine = twin_of(configured()).connect().open_qm(tracker.qua_config, False)
+    with qua.program() as program:
+        tracking = tracker.declare()
+        tracking.probe()
+        tracking.update(read())
+    with pytest.raises(BackendError, match="before the drive has ended"):
+        track(configured(), backend=tracker.follow(machine.queue.add(program)))
+
+
+@pytest.mark.parametrize("in_turns", [False, True])
+def test_two_qubits_share_one_program(configured, twin_of, qua_config, in_turns):
+    elements = qua_config["elements"]
+    elements["second"], elements["other"] = dict(elements["qubit"]), dict(elements["sensor"])
+    elements["second"]["operations"] = {}
+    sensors = ("sensor", "sensor" if in_turns else "other")
+    configs = [
+        configured(sim__noise=[], sim__larmor="18.0001 GHz"),
+        configured(sim__noise=[], sim__larmor="17.9998 GHz", opx__element="second").replace(
+            {"opx.sensor": sensors[1]}
+        ),
+    ]
+    first = QuaTracker(configs[0], qua_config)
+    second = QuaTracker(configs[1], first.qua_config)
+    qubits = [
+        (tracker, Lab(None, list, lambda _: None, lambda sensor=sensor: read(sensor), list))
+        for tracker, sensor in zip((first, second), sensors, strict=True)
+    ]
+    program = TrackingProgram([[qubit] for qubit in qubits] if in_turns else [qubits])
+    twin = twin_of(*configs)
+    machine = twin.connect().open_qm(second.qua_config, close_other_machines=False)
+    job = TrackingJob(machine, program, TwinClock(twin), 10)
+    job.wait_for_start()
+    for number in (0, 1):
+        job.order(Order(number, 600, 5000))
+    twin.wait(0.2)
+    for tracker, larmor_hz in ((first, 18.0001e9), (second, 17.9998e9)):
+        shots = ShotReader(job.job, tracker.drive.element).read()
+        assert np.median(tracker.grid.to_hz(shots.played[300:])) == pytest.approx(
+            larmor_hz, abs=2e4
+        )
+        period_s = np.median(np.diff(shots.cycle)) * 4e-9
+        assert period_s == pytest.approx(180e-6 if in_turns else 100e-6, rel=0.03)
+
+
+def test_tracking_lengthens_t2_star_in_the_ramsey_example(repo, tmp_path):
+    free_us, tracked_us = runpy.run_path(str(repo / "examples" / "ramsey_in_qua.py"))["main"](
+        tmp_path
+    )
+    assert tracked_us > 2 * free_us
+    assert load_run(tmp_path / "ramsey-qua").locked[1000:].all()
+    assert (tmp_path / "ramsey-qua.png").stat().st_size > 10_000
