@@ -5,8 +5,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-from atm_tracker.cli.compile import Compiled
 from qm import generate_qua_script, qua
 
 from atm_drivers.opx.job import talking
@@ -16,6 +14,7 @@ from atm_drivers.opx.readout import with_built_in_steps
 from atm_drivers.opx.timing import Pacer
 from atm_drivers.opx.tracker import QuaTracker
 from atm_tracker.base.units import hz
+from atm_tracker.cli.compile import Compiled
 from atm_tracker.config import Config
 
 FORMAT_VERSION = 1
@@ -36,7 +35,7 @@ def compile_program(config: Config) -> Compiled:
         macro, flipped = tracker.declare(), qua.declare(bool)
         macro.probe()
         macro.update(flipped)
-    literal = pprint.pformat(_plain(tracker.qua_config), width=100, compact=True, sort_dicts=False)
+    literal = pprint.pformat(tracker.qua_config, width=100, compact=True, sort_dicts=False)
     files: dict[str, str | bytes] = {
         "tracker_qua.py": _script(_TRACKER, program.qua, program.variables),
         "shot_qua.py": _script(_SHOT, shot, {**macro.variables, "flipped": flipped}),
@@ -81,14 +80,3 @@ def _script(title: str, program: Any, variables: Mapping[str, Any]) -> str:
     text = text[text.index("from qm") : text.rindex("\nconfig = ")].strip()
     text = re.sub(r""""[^"]*"|'[^']*'|\w+""", lambda word: names.get(word[0], word[0]), text)
     return f'"""{title}"""\n\n{text}\n'
-
-
-def _plain(value: Any) -> Any:
-    """Without numpy's types, whose reprs would be cut short or need an import."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return (list if isinstance(value, list) else tuple)(map(_plain, value))
-    return value

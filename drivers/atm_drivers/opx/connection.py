@@ -7,7 +7,7 @@ from typing import Any
 from qm import QopCaps, QuantumMachinesManager
 
 from atm_drivers.opx.config import OpxSection
-from atm_drivers.opx.drive import Drive, QuaConfig
+from atm_drivers.opx.drive import Drive, QuaConfig, plain_copy
 from atm_drivers.opx.job import talking
 from atm_tracker.base.errors import BackendError, InputError
 
@@ -66,7 +66,7 @@ class Connection:
 
     def borrowed_config(self) -> QuaConfig:
         with talking():
-            qua_config: QuaConfig = self.machine.get_config()
+            qua_config: QuaConfig = plain_copy(self.machine.get_config())
         return qua_config
 
     def open(self, qua_config: QuaConfig, drive: Drive) -> None:

@@ -3,9 +3,8 @@
 The SDK checks no range, so all of that is checked here.
 """
 
-import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,7 +44,7 @@ class Drive:
 
     def added_to(self, qua_config: QuaConfig) -> QuaConfig:
         """A copy of the config, in which the element can play both probes."""
-        result = copy.deepcopy(qua_config)
+        result: QuaConfig = plain_copy(qua_config)
         for operation, samples in zip(OPERATIONS, (self.samples, self.samples.conj()), strict=True):
             # A server may keep a waveform by its name, so another shape gets another name.
             name = f"{self.element}.{operation}.{len(samples)}x{round(1e9 / self.sample_rate_hz)}ns"
@@ -75,6 +74,17 @@ class Drive:
                 if len(found) != len(values) or not np.allclose(found, values, rtol=0, atol=2e-5):
                     return False
         return True
+
+
+def plain_copy(value: Any) -> Any:
+    """A deep copy in Python's own types. A config may hold numpy's, or protobuf's containers."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain_copy(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return (tuple if isinstance(value, tuple) else list)(map(plain_copy, value))
+    return value
 
 
 def find_element(qua_config: QuaConfig, name: str, key: str) -> Mapping[str, Any]:

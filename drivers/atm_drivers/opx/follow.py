@@ -4,10 +4,10 @@ import time
 from typing import Any
 
 from atm_drivers.opx.drive import CYCLE_S, Drive
-from atm_drivers.opx.job import BrokenJob, Job, talking
+from atm_drivers.opx.job import Job, Unreachable, talking
 from atm_drivers.opx.shots import ShotReader
 from atm_drivers.sequencer.run_ahead import FollowingBackend
-from atm_tracker.base.errors import BackendError, FinalError, InputError
+from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.control.base import Controller
 
 _POLL_S = 0.02
@@ -18,38 +18,44 @@ class Follower(FollowingBackend):
 
     evenly_spaced = False
 
-    def __init__(self, drive: Drive, job: Any) -> None:
+    def __init__(self, drive: Drive, job: Any, timeout_s: float) -> None:
         if not hasattr(job, "push_to_input_stream"):
             raise InputError(f"job: {type(job).__name__} must be a job that the SDK returned.")
         self.grid, self._job = drive.grid, Job(job)
         self._reader = ShotReader(self._job, drive.element)
-        self._broken = ""
+        self._timeout_s = timeout_s
+        self._silent_since_s: float | None = None
 
     def load(self, controller: Controller) -> None:
         """The job has its own copy of the rule. If that is another one, the replay tells."""
 
     def _fetch(self, shots: int) -> bool:
-        if self._broken:
-            raise FinalError(self._broken)
+        """The server keeps the shots, so none is lost while it cannot be reached."""
         try:
             with talking():
-                return self._poll()
-        except BrokenJob as error:
-            self._broken = str(error)
-            raise FinalError(self._broken) from error
+                more = self._poll()
+        except Unreachable:
+            self._silent_since_s = self._silent_since_s or time.monotonic()
+            if time.monotonic() - self._silent_since_s > self._timeout_s:
+                raise
+            time.sleep(_POLL_S)
+            return True
+        self._silent_since_s = None
+        return more
 
     def _poll(self) -> bool:
-        status = self._job.status()
-        if status != "queued" and len((new := self._reader.read()).outcome):
+        job, status = self._job, self._job.status()
+        started = status != "queued" and job.readable
+        if started and len((new := self._reader.read()).outcome):
             try:
                 self._arrived(new.outcome, new.cycle * CYCLE_S, played=new.played)
             except BackendError as error:
                 hint = "Follow the job with the config and the rule that its QuaTracker was given"
-                raise BrokenJob(f"{error}. {hint}") from error
+                raise BackendError(f"{error}. {hint}") from error
             return True
-        if status in ("queued", "running") or not self._reader.complete():
+        if status in ("queued", "running") or (started and not self._reader.complete()):
             time.sleep(_POLL_S)
             return True
         if status == "failed":
-            raise BrokenJob(f"the job {self._job.id} failed")
+            raise BackendError(f"the job {job.id} failed: {'; '.join(job.errors())}")
         return False

@@ -8,8 +8,14 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Literal
 
+import grpc
 import numpy as np
-from qm.exceptions import StreamProcessingDataLossError
+from qm.exceptions import (
+    ErrorJobStateError,
+    QMConnectionError,
+    QMTimeoutError,
+    StreamProcessingDataLossError,
+)
 
 from atm_tracker.base.arrays import Ints
 from atm_tracker.base.errors import BackendError, InputError
@@ -26,8 +32,8 @@ _STATUS: dict[str, Status] = {
 LOST = "the OPX lost data on the way to its server, so the shots cannot be replayed"
 
 
-class BrokenJob(BackendError):
-    """This job's shots cannot be read on, however good the connection is."""
+class Unreachable(BackendError):
+    """The gateway did not answer."""
 
 
 class _Log(logging.Handler):
@@ -59,11 +65,13 @@ def talking() -> Iterator[None]:
     except (InputError, BackendError):
         raise
     except StreamProcessingDataLossError as error:
-        raise BrokenJob(LOST) from error
+        raise BackendError(LOST) from error
     except Exception as error:
         text = " ".join(str(error).split())
         text = ". ".join([text, *(line for line in log.lines if line not in text)])
-        raise BackendError(f"OPX: {type(error).__name__}: {text[:1000]}") from error
+        silent = isinstance(error, QMConnectionError | QMTimeoutError | grpc.RpcError)
+        kind = Unreachable if silent else BackendError
+        raise kind(f"OPX: {type(error).__name__}: {text[:1000]}") from error
     finally:
         logger.removeHandler(log)
         for handler in theirs:
@@ -86,14 +94,20 @@ class Job:
 
     def status(self) -> Status:
         text = self.handle.get_status() if self._qop3 else self.handle.status
+        if text in ("running", "completed") and not self.readable:
+            self.handle = self.handle.wait_for_execution(1)
         status = _STATUS.get(text.lower(), "failed")
-        if text in ("running", "completed") and hasattr(self.handle, "wait_for_execution"):
-            self.handle = self.handle.wait_for_execution(1)  # QOP 2 has another class from here on.
-        return status
+        return "queued" if status == "running" and not self.readable else status
+
+    @property
+    def readable(self) -> bool:
+        """On QOP 2 a job is of another class, with no results, until it is seen to run."""
+        return not hasattr(self.handle, "wait_for_execution")
 
     def cancel(self) -> None:
-        if self.status() in ("queued", "running"):
-            self.handle.cancel()
+        for _ in range(2):  # It may leave the queue just as it is to be taken out.
+            if self.status() in ("queued", "running"):
+                self.handle.cancel()
 
     def send(self, machine: Any, stream: str, words: list[int], count: int) -> None:
         """Push to an input stream, and then set IO1, which on QOP 2 belongs to the machine."""
@@ -102,8 +116,11 @@ class Job:
 
     def errors(self) -> list[str]:
         """What went wrong while it ran."""
-        if not hasattr(self.handle, "execution_report"):
-            return []
+        if not self.readable:
+            try:
+                self.handle = self.handle.wait_for_execution(1)
+            except ErrorJobStateError as error:
+                return [" ".join(str(error).split())]
         report = self.handle.execution_report().errors()
         return [error.message for error in report if error.severity.name == "Error"]
 
@@ -122,7 +139,7 @@ class Job:
         while items.dtype.names:
             items = items["value"]
         if items.size != stop - start:
-            raise BrokenJob(f"{LOST}: {items.size} of {stop - start} items of {name} came")
+            raise BackendError(f"{LOST}: {items.size} of {stop - start} items of {name} came")
         return items.astype(np.int64).ravel()
 
     @cached_property

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atm_drivers.opx.job import LOST, BrokenJob, Job
+from atm_drivers.opx.job import LOST, Job
 from atm_drivers.opx.macro import stream_names
 from atm_tracker.base.arrays import Ints
+from atm_tracker.base.errors import BackendError
 
 _MAX_FETCH = 100_000
 _ERRORS_EVERY = 20  # polls
@@ -33,7 +34,7 @@ class ShotReader:
         job, first = self._job, self.count
         arrived = min(job.stream(name).count_so_far() for name in self._names)
         if arrived < first:
-            raise BrokenJob(
+            raise BackendError(
                 f"the server's count of shots fell from {first:,} to {arrived:,}. Its counter is "
                 "full, or the job's results were cleared"
             )
@@ -60,6 +61,6 @@ class ShotReader:
     def check(self) -> None:
         """Raise what the server knows to have gone wrong."""
         if self._job.stream(self._names[0]).has_dataloss():
-            raise BrokenJob(LOST)
+            raise BackendError(LOST)
         if errors := self._job.errors():
-            raise BrokenJob(f"the job {self._job.id} reports: {'; '.join(errors)[:1000]}")
+            raise BackendError(f"the job {self._job.id} reports: {'; '.join(errors)[:1000]}")

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from atm_drivers.opx.job import BrokenJob, Job
+from atm_drivers.opx.job import Job
 from atm_drivers.opx.program import ORDERS, RECEIPTS, Order, TrackingProgram
 from atm_tracker.base.errors import BackendError, FinalError
 from atm_tracker.base.units import seconds
@@ -86,5 +86,7 @@ class TrackingJob:
                 "open_qm(). It is not started again unless you resume"
             )
         if status == "failed":
-            raise BrokenJob(f"the job {self.job.id} failed: {'; '.join(self.job.errors())[:1000]}")
+            raise BackendError(
+                f"the job {self.job.id} failed: {'; '.join(self.job.errors())[:1000]}"
+            )
         return status

@@ -13,7 +13,7 @@ from atm_drivers.opx.program import Order, TrackingProgram
 from atm_drivers.opx.shots import ShotReader
 from atm_drivers.opx.tracking_job import TrackingJob
 from atm_drivers.twins.opx.backend import TwinClock
-from atm_tracker import Rule, Tracker, load_run, track
+from atm_tracker import Rule, load_run, track
 from atm_tracker.base.errors import BackendError, InputError
 
 
@@ -100,10 +100,11 @@ def test_a_followed_job_is_recorded_to_its_end_and_left_alone(configured, starte
 
 def test_a_loss_in_a_followed_job_is_announced(configured, started):
     config = configured(sim__noise=[{"kind": "step", "amplitude": "5 MHz", "time": "0.4 s"}])
-    tracker, _, job = started(config, 4000)
-    with Tracker(config, backend=tracker.follow(job)) as following:
-        states = [status.state for status in following.blocks(10**6)]
-    assert "locked" in states and states[-1] == "lost"
+    tracker, twin, job = started(config, 3000)
+    run = track(config, backend=tracker.follow(job))
+    jump = np.argmax(twin.larmor_hz(job.id, "qubit") > 18.004e9)
+    assert run.locked[jump - 1] and not run.locked[jump + 300 :].any()
+    assert [event.data["state"] for event in run.events if event.kind == "lock"][-1] == "lost"
 
 
 def test_a_followed_job_with_lost_data_or_another_rule_is_a_fault(configured, started):
@@ -152,6 +153,7 @@ def test_two_qubits_share_one_program(configured, twin_of, qua_config, in_turns)
     for number in (0, 1):
         job.order(Order(number, 600, 5000))
     twin.wait(0.2)
+    twin.wait(twin.cluster.lag_s)
     for tracker, larmor_hz in ((first, 18.0001e9), (second, 17.9998e9)):
         shots = ShotReader(job.job, tracker.drive.element).read()
         assert np.median(tracker.grid.to_hz(shots.played[300:])) == pytest.approx(

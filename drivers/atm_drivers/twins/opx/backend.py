@@ -1,10 +1,8 @@
 """The real driver on the twin."""
 
-import copy
-
 from atm_drivers.opx.backend import OpxBackend
 from atm_drivers.opx.config import OpxSection
-from atm_drivers.opx.drive import QuaConfig
+from atm_drivers.opx.drive import QuaConfig, plain_copy
 from atm_drivers.opx.lab import Lab, load_lab
 from atm_drivers.opx.tracking_job import Clock
 from atm_drivers.twins.opx.twin import OpxTwin
@@ -67,7 +65,7 @@ def without_octaves(qua_config: QuaConfig) -> QuaConfig:
     """The twin has no Octave, so each becomes plain mixers with the same LOs."""
     if not isinstance(qua_config, dict) or not qua_config.get("octaves"):
         return qua_config
-    result = copy.deepcopy(qua_config)
+    result: QuaConfig = plain_copy(qua_config)
     octaves = result.pop("octaves")
     try:
         for element in result["elements"].values():

@@ -62,8 +62,9 @@ class Qop2(Gateway):
         return {"jobId": "".join(j.id for j in self.cluster.jobs_of(request.machineID, "running"))}
 
     def GetJobExecutionStatus(self, request: Any) -> Fields:
-        status = self.cluster.job(request.jobId).status
-        return {"status": {_STATUS.get(status, status): {}}}
+        job = self.cluster.job(request.jobId)
+        details = {"errorMessages": job.errors} if job.errors else {}
+        return {"status": {_STATUS.get(job.status, job.status): details}}
 
     def Halt(self, request: Any) -> Fields:
         self.cluster.cancel(request.jobId)
