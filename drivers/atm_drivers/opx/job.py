@@ -102,7 +102,7 @@ class Job:
     @property
     def readable(self) -> bool:
         """On QOP 2 a job is of another class, with no results, until it is seen to run."""
-        return not hasattr(self.handle, "wait_for_execution")
+        return self._qop3 or not hasattr(self.handle, "wait_for_execution")
 
     def cancel(self) -> None:
         for _ in range(2):  # It may leave the queue just as it is to be taken out.

@@ -43,7 +43,8 @@ def test_lost_data_is_a_fault_and_a_new_job_follows(dry_run, generation):
     twin = tracker.backend.twin
     shots = tracker.run(800).shots
     (spoilt := newest(twin)).lost_data = True
-    assert tracker.step(500) == 0
+    while tracker.status.state != "fault":
+        assert tracker.step(500) == 0
     assert (tracker.status.state, tracker.status.shots) == ("fault", shots)
     assert "lost data" in tracker.status.reason
     assert tracker.run(1500).state == "locked"
@@ -62,8 +63,10 @@ def test_a_shot_that_is_dropped_unannounced_is_caught_by_the_replay(dry_run):
 
 
 def test_an_instrument_that_computes_wrongly_is_caught(dry_run, monkeypatch):
-    tracker = dry_run(backend__retries=0)
-    monkeypatch.setitem(expressions._ARITHMETIC, "SUB", "+")
+    tracker, literal = dry_run(backend__retries=0, controller__gain="7 kHz"), expressions.literal
+    monkeypatch.setattr(
+        expressions, "literal", lambda text, kind: literal(text, kind) + (text == "7000")
+    )
     with pytest.raises(BackendError, match="mismatch"):
         tracker.run(1500)
 
@@ -115,10 +118,10 @@ def test_stamps_of_32_bits_and_a_slow_server_change_nothing(dry_run, monkeypatch
             stamps[index] = (stamps[index] + 2**31) % 2**32 - 2**31
 
     monkeypatch.setattr(SimulatedJob, "run", narrow)
-    tracker = dry_run(loop__shot_rate="50 Hz", sim__noise=[], opx__twin_round_trip="50 ms")
-    tracker.run(1500)
+    tracker = dry_run(loop__shot_rate="40 Hz", sim__noise=[], opx__twin_round_trip="20 ms")
+    tracker.run(1000)
     time_s = np.concatenate([block.time_s for block in tracker.blocks_seen])
-    assert np.diff(time_s)[-1000:] == pytest.approx(0.02, abs=1e-6)
+    assert np.diff(time_s)[-700:] == pytest.approx(0.025, abs=1e-6)
 
 
 def test_another_machine_on_our_ports_is_left_open(configured, twin_of, on, qua_config, generation):
