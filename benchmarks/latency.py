@@ -68,12 +68,12 @@ def served(config, grid):
 def bare(config, grid):
     backend, controller = Instant(grid), build_controller(config, grid)
     rule, registers, settings = controller.rule.function, controller.registers, controller.settings
-    carrier_hz = 18e9
+    carrier_hz, scout = 18e9, controller.scout
     for _ in range(SHOTS):
         backend.play(1)
         step, *registers = rule(backend.read(), *registers, *settings)
         carrier_hz += step
-        backend.set_carrier(carrier_hz)
+        backend.set_carrier(carrier_hz if scout is None else carrier_hz + registers[scout])
     return np.array(backend.waits_ns) / 1e3
 
 

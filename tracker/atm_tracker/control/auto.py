@@ -1,15 +1,16 @@
 """The default rule: it finds its own gain, and scouts beside the estimate before it follows a jump.
 
-A sequencer has few registers, so two of this rule's three hold several fields each:
+A sequencer has few registers, so two of this rule's three hold several fields each. It also takes
+n cycles for a shift by n, so the fields lie where they are needed, and are changed in place.
 
-    gain    bits 0-11   trend    how far the recent steps went along the last one, plus 2048
-            bits 12-29  level    the gain's logarithm above S/1024, at `OCTAVE` an octave
-    memory  bit 0       last     the last step's direction: 1 for up
-            bits 1-2    repeats  how often that direction has been repeated, modulo 4
-            bits 3-7    score    while scouting: the evidence for a jump
-                        boost    otherwise: the least step, in half octaves above S/1024
-            bits 8-19   doubt    how often scouting shots mislead. Each 128 ask for a point more
-            bits 20-29  rest     the part of a grid step that could not be played yet
+    gain    bits 0-17   level    the gain's logarithm above S/1024, at `OCTAVE` an octave
+            bits 18-29  trend    how far the recent steps went along the last one, plus 2048
+    memory  bits 0-9    rest     the part of a grid step that could not be played yet
+            bit 10      rising   whether the last step was up
+            bits 11-12  repeats  how often that direction has been repeated, modulo 4
+            bits 13-17  score    while scouting: the evidence for a jump, in points
+                        boost    otherwise: the least level. A point is half an octave
+            bits 18-29  doubt    how often scouting shots mislead. Each 128 ask for a point more
 """
 
 import math
@@ -20,15 +21,17 @@ from atm_tracker.base.grid import Grid
 from atm_tracker.control.rules import Rule
 from atm_tracker.pulses.edge import Edge
 
-OCTAVE = 1 << 14
-MAX_LEVEL = 9 * OCTAVE - 1
-# One unit of each field of `memory`, and the field's mask. Score and boost count in points.
-REPEAT, POINT, DOUBT, REST = 1 << 1, 1 << 3, 1 << 8, 1 << 20
-REPEATS, POINTS, DOUBTS = POINT - REPEAT, DOUBT - POINT, REST - DOUBT
-LEAST_SCORE = 5
-MAX_DOUBT = (31 - LEAST_SCORE) * 128 * DOUBT
-FIRST_BOOST = 20 * POINT  # S
-HIGH_BOOST = 16 * POINT  # S/4
+# One unit of each field, and then its mask in the plural.
+OCTAVE, TREND = 1 << 14, 1 << 18
+LEVELS, OCTAVES, TRENDS = TREND - 1, TREND - OCTAVE, 4095 * TREND
+RISING, REPEAT, POINT, DOUBT = 1 << 10, 1 << 11, 1 << 13, 1 << 18
+RESTS, REPEATS, POINTS, DOUBTS = RISING - 1, 3 * REPEAT, 31 * POINT, 4095 * DOUBT
+
+NO_TREND = 2048 * TREND
+MAX_LEVEL = 9 * OCTAVE - 1  # S/2
+FIRST_BOOST, HIGH_BOOST = 10 * OCTAVE, 8 * OCTAVE  # S and S/4
+LEAST_SCORE = 5 * POINT
+MAX_DOUBT = (31 - 5) * 128 * DOUBT
 
 
 def auto(
@@ -52,20 +55,21 @@ def auto(
         step, scout, memory = _scouting(up, scout, memory, leap, max_boost)
         return step, scout, gain, memory
 
-    if up == memory & 1:
+    if up == (memory & RISING != 0):
         memory = (memory & ~REPEATS) + ((memory + REPEAT) & REPEATS)
     else:
-        gain += 4096 - ((gain & 4095) << 1)  # The trend is measured along the last step.
-        memory = (memory & -POINT) + up
+        gain += (NO_TREND - (gain & TRENDS)) << 1  # The trend is measured along the last step.
+        memory &= ~(RISING | REPEATS)
+        if up:
+            memory += RISING
         if memory & POINTS:
             memory -= POINT
     gain = _adapted(gain)
 
-    step = max(gain >> 12, (memory & POINTS) << 10) + lowest
+    step = max(gain & LEVELS, memory & POINTS) + lowest
     step = ((OCTAVE + (step & (OCTAVE - 1))) << (step >> 14)) >> excess
-    step = (memory >> 20) + (step if up else -step)
-    memory &= REST - 1
-    memory += (step & ((1 << fraction) - 1)) << 20
+    step = (memory & RESTS) + (step if up else -step)
+    memory = (memory & ~RESTS) + (step & ((1 << fraction) - 1))
     step >>= fraction
 
     if memory & POINTS >= HIGH_BOOST:
@@ -83,18 +87,23 @@ def auto(
 @register_jitable  # type: ignore[untyped-decorator]
 def _adapted(gain: int) -> int:
     """At the best gain a step says nothing about the next, so the trend moves the level."""
-    trend = (gain & 4095) - 2048
-    gain = min(max((gain >> 12) + trend, 0), MAX_LEVEL)
+    level = (gain & LEVELS) + ((gain & TRENDS) >> 18) - 2048
+    if level < 0:
+        level = 0
+    if level > MAX_LEVEL:
+        level = MAX_LEVEL
+    gain = (gain & TRENDS) + level
     # The trend remembers for about as long as the loop does: twice as long at half the gain.
-    if gain >= 7 * OCTAVE:
-        trend = 0
-    elif trend > 0:
-        trend -= trend >> (7 - (gain >> 14))
+    if level >= 7 * OCTAVE:
+        gain = level + NO_TREND
     else:
-        trend += -trend >> (7 - (gain >> 14))
-    # At a low gain each step tells little, so it is given less weight.
-    trend += 8 + ((gain >> 14) << 4)
-    return (gain << 12) + 2048 + trend
+        lifetime = 7 - (level >> 14)
+        if gain & NO_TREND:
+            gain -= ((gain & (TRENDS - NO_TREND)) >> lifetime) & TRENDS
+        else:
+            gain += ((NO_TREND - (gain & (TRENDS - NO_TREND))) >> lifetime) & TRENDS
+    # At a low gain each step tells little, so it is given less weight: 8, and 16 an octave.
+    return gain + 8 * TREND + ((gain & OCTAVES) << 8)
 
 
 @register_jitable  # type: ignore[untyped-decorator]
@@ -102,13 +111,13 @@ def _scouting(up: int, scout: int, memory: int, leap: int, max_boost: int) -> tu
     """A sequential test: a point for "further", and one off for "not so far". Below 0, give up.
 
     If a share p of the answers is wrong, chance reaches n points once in ((1 - p) / p)^n tries,
-    and a try loses p / (1 - 2p) points on average. `doubt` settles at 32 × 128 times that loss,
-    less 128, which keeps false jumps near one in 10^7 tries for p up to a third.
+    and a try loses p / (1 - 2p) points on average. The doubt settles where it asks for 32 times
+    that loss, less one. So false jumps are about as rare with any readout.
     """
     step = 0
-    if up == memory & 1:
+    if up == (memory & RISING != 0):
         memory += POINT
-        if memory & POINTS >= (LEAST_SCORE + ((memory & DOUBTS) >> 15)) << 3:
+        if memory & POINTS >= LEAST_SCORE + (((memory & DOUBTS) >> 12) & POINTS):
             step, scout = (leap if up else -leap), 0
             memory = (memory & ~(POINTS | REPEATS)) + min(FIRST_BOOST, max_boost)
     elif memory & POINTS:
@@ -118,7 +127,7 @@ def _scouting(up: int, scout: int, memory: int, leap: int, max_boost: int) -> tu
     else:
         scout = 0
         if memory & DOUBTS:
-            memory -= (1 + ((memory & DOUBTS) >> 15)) << 8
+            memory -= DOUBT + (((memory & DOUBTS) >> 7) & DOUBTS)
     return step, scout, memory
 
 
@@ -137,7 +146,7 @@ def auto_rule(edge: Edge, grid: Grid) -> Rule:
     return Rule(
         auto,
         # Until it knows better, it takes the readout for a poor one.
-        registers={"scout": 0, "gain": (4 * OCTAVE << 12) + 2048, "memory": 8 * 128 * DOUBT},
+        registers={"scout": 0, "gain": 4 * OCTAVE + NO_TREND, "memory": 8 * 128 * DOUBT},
         settings={
             "nearest": on_grid(0.875),
             "farthest": on_grid(3),

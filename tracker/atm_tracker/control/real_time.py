@@ -44,7 +44,7 @@ class RealTimeController(Controller):
     puts the qubit beyond the check, and so on that side of the carrier too. The rule gets it like
     any outcome, unless it is scouting. So checks hardly slow the chase after a jump.
 
-    The rule's step drives the `tones`, unless it was scouting. They turn after every shot.
+    The rule's step drives the `tones`, and they turn after every shot.
     A state's `own` holds the registers, the settings, the number of tones, and a row for each.
     """
 
@@ -144,7 +144,7 @@ class RealTimeController(Controller):
                     step = arguments[0]
                     carrier += step
                 for xy, (limit, share), (first, second, shift, fraction) in tones:
-                    x, y = drive(0 if aside else step, xy[0], xy[1], limit, share)
+                    x, y = drive(step, xy[0], xy[1], limit, share)
                     carrier, xy[0], xy[1] = turn(carrier, x, y, first, second, shift, fraction)
                 if not 0 <= carrier <= top:
                     carrier = 0 if carrier < 0 else top
@@ -206,11 +206,10 @@ def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int,
         _ = digest
         head, own = numba.carray(head_at, 1, HEAD)[0], numba.carray(own_at, count + 1, np.int64)
         up, told, move = 1 if outcome == head.probe else 0, True, 0
-        aside = scout >= 0 and own[scout] != 0
         if is_check(head.schedule):
             wrong = is_wrong(head.schedule, up)
             head.schedule = after_check(head.schedule, wrong, head.every)
-            told = wrong == 1 and not aside
+            told = wrong == 1 and (scout < 0 or own[scout] == 0)
         else:
             head.schedule = after_shot(head.schedule, head.every)
         if told:
@@ -221,7 +220,7 @@ def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int,
         carrier, end = head.carrier + move, count + 1 + own[count] * _TONE_ROW
         own = numba.carray(own_at, end, np.int64)
         for at in range(count + 1, end, _TONE_ROW):
-            x, y = drive(0 if aside else move, own[at], own[at + 1], own[at + 2], own[at + 3])
+            x, y = drive(move, own[at], own[at + 1], own[at + 2], own[at + 3])
             turned = turn(carrier, x, y, own[at + 4], own[at + 5], own[at + 6], own[at + 7])
             carrier, own[at], own[at + 1] = turned
         head.carrier = min(max(carrier, 0), head.top)
