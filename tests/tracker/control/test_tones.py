@@ -15,7 +15,7 @@ from atm_tracker.control.tones import LIMIT, drive, resonators, turn
 GRID = Grid(1e9, 1.0, 10**8)
 
 
-def rms_hz(scenario, controller, shots=100_000, rule=None, **loop):
+def rms_hz(scenario, controller, shots=300_000, rule=None, **loop):
     table = {"controller": controller, "sim": BUILT_IN[scenario], "loop": loop}
     run = track(table, shots=shots, seed=2, rule=rule)
     assert run.locked[5000:].all()
@@ -88,7 +88,7 @@ def _checked(name):
     return operation
 
 
-for _name in ("add", "radd", "sub", "rsub", "mul", "neg", "lshift", "rshift"):
+for _name in ("add", "radd", "sub", "rsub", "mul", "neg", "and", "lshift", "rshift"):
     setattr(Narrow, f"__{_name}__", _checked(f"__{_name}__"))
 
 corners = st.sampled_from([-3 * LIMIT, -LIMIT, 0, LIMIT, 3 * LIMIT])
@@ -104,10 +104,10 @@ def test_no_steps_can_overflow_32_bits(frequency_hz, sensitivity, start, steps):
     (tone,) = resonators([frequency_hz], 1e-4, sensitivity)
     x, y = start
     for step in steps:
-        x, y = drive(Narrow(step), Narrow(x), Narrow(y), *map(Narrow, tone.drive))
-        move, x, y = turn(Narrow(0), x, y, *map(Narrow, tone.turn))
+        move, x, y = drive(Narrow(0), Narrow(step), Narrow(x), Narrow(y), *map(Narrow, tone.drive))
+        move, x, y = turn(move, x, y, *map(Narrow, tone.turn))
         assert max(abs(x), abs(y)) <= 3 * LIMIT
-        assert 8 * abs(move) <= 2**28 + 8
+        assert 8 * abs(move) <= 2**29
 
 
 def test_the_kernel_equals_the_reference_with_checks_scouting_and_the_bands_ends():

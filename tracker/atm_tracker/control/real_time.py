@@ -32,7 +32,7 @@ from atm_tracker.control.rules import Rule
 from atm_tracker.control.tones import Tone, drive, turn
 from atm_tracker.pulses.probe import Probe
 
-_TONE_ROW = 8
+_TONE_ROW = 9
 """x, y, and the constants of `drive` and `turn`."""
 
 
@@ -143,8 +143,8 @@ class RealTimeController(Controller):
                     arguments[returned] = function(*arguments)
                     step = arguments[0]
                     carrier += step
-                for xy, (limit, share), (first, second, shift, fraction) in tones:
-                    x, y = drive(step, xy[0], xy[1], limit, share)
+                for xy, (limit, share, _), (first, second, shift, fraction) in tones:
+                    carrier, x, y = drive(carrier, step, xy[0], xy[1], limit, share, fraction)
                     carrier, xy[0], xy[1] = turn(carrier, x, y, first, second, shift, fraction)
                 if not 0 <= carrier <= top:
                     carrier = 0 if carrier < 0 else top
@@ -220,9 +220,9 @@ def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int,
         carrier, end = head.carrier + move, count + 1 + own[count] * _TONE_ROW
         own = numba.carray(own_at, end, np.int64)
         for at in range(count + 1, end, _TONE_ROW):
-            x, y = drive(move, own[at], own[at + 1], own[at + 2], own[at + 3])
-            turned = turn(carrier, x, y, own[at + 4], own[at + 5], own[at + 6], own[at + 7])
-            carrier, own[at], own[at + 1] = turned
+            x, y, limit, share, _, first, second, shift, fraction = own[at : at + _TONE_ROW]
+            carrier, x, y = drive(carrier, move, x, y, limit, share, fraction)
+            carrier, own[at], own[at + 1] = turn(carrier, x, y, first, second, shift, fraction)
         head.carrier = min(max(carrier, 0), head.top)
         head.time_s += head.period_s
         aim(head, 0 if scout < 0 else own[scout])

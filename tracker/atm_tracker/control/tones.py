@@ -19,7 +19,9 @@ _DROPPED = 10
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def drive(step: int, x: int, y: int, limit: int, share: int) -> tuple[int, int]:
+def drive(
+    carrier: int, step: int, x: int, y: int, limit: int, share: int, fraction: int
+) -> tuple[int, int, int]:
     """Add a share of the rule's step. What exceeds `limit` is taken for a jump's, and left out.
 
     The loop shifts a slow tone's phase by 90° and a fast one's not at all. Pushing x and y alike
@@ -30,7 +32,10 @@ def drive(step: int, x: int, y: int, limit: int, share: int) -> tuple[int, int]:
     elif step < -limit:
         step = -limit
     step <<= share
-    return x + step, y + step
+    # The carrier follows y. To shift a number that may be negative would take another register.
+    carrier += (((y & ((1 << fraction) - 1)) + step + LIMIT) & (2 * LIMIT - 1)) >> fraction
+    carrier -= LIMIT >> fraction
+    return carrier, x + step, y + step
 
 
 @register_jitable  # type: ignore[untyped-decorator]
@@ -51,7 +56,7 @@ class Tone:
     """`drive` and `turn` are the constants that those functions take after x and y."""
 
     frequency_hz: float
-    drive: tuple[int, int]
+    drive: tuple[int, int, int]
     turn: tuple[int, int, int, int]
 
     def after(self, x: int, y: int, time_s: float) -> tuple[int, int, int]:
@@ -79,11 +84,11 @@ def resonators(frequencies_hz: Sequence[float], period_s: float, sensitivity: fl
         largest = max(sensitivity, 1) * min(256, 4 / shear)
         fraction = max(math.floor(math.log2(LIMIT / largest)), 4)
         limit = min(math.ceil(sensitivity / 8), LIMIT >> (fraction + 2))
-        # Each takes an eighth of a step, or a sixteenth, so that half is left for slow drift.
+        # Each takes an eighth of a step, or a sixteenth if many would add too much noise.
         share = fraction - (3 if len(frequencies_hz) <= 4 else 4)
         mantissa, exponent = math.frexp(shear)
         turning = *_factors(mantissa * 2**12), 12 - exponent - _DROPPED, fraction
-        tones.append(Tone(frequency_hz, (limit, share), turning))
+        tones.append(Tone(frequency_hz, (limit, share, fraction), turning))
     return tones
 
 
