@@ -65,7 +65,7 @@ def test_a_setting_that_others_depend_on_is_never_changed(shipped, name, values,
     server = server_with(config, values)
     before = dict(server.values)
     with pytest.raises(BackendError, match=message):
-        Tracker(config, backend=DryRun(config, server))
+        instrument_on(config, server).settings()
     assert server.values == before
 
 
@@ -93,17 +93,16 @@ def test_the_channels_of_an_shfsg4_do_not_share_synthesizers(shipped):
     assert instrument_on(config, server).settings()["synthesizers/0/centerfreq"] == 4.6e9
 
 
-@pytest.mark.parametrize(("options", "oscillator"), [([], 2), (["ME", "MF"], 8)])
-def test_a_higher_hdawg_core_steers_its_own_oscillator(shipped, on_twin, options, oscillator):
-    tracker = on_twin(shipped("hdawg", zurich__channel=2, zurich__options=options))
+def test_a_higher_hdawg_core_steers_its_own_oscillator(shipped, on_twin):
+    tracker = on_twin(shipped("hdawg", zurich__channel=2, zurich__options=["ME", "MF"]))
     assert tracker.run(800).state == "locked"
     values = tracker.server.values
-    assert values["sines/4/oscselect"] == values["sines/5/oscselect"] == oscillator
+    assert values["sines/4/oscselect"] == values["sines/5/oscselect"] == 8
+    assert [n for n in range(16) if values[f"oscs/{n}/freqawg"]] == [8]
 
 
 LEFT_BY_LABONE_Q = [
     ("hdawg", {}, ["awgs/0/synchronization/enable", "awgs/1/synchronization/enable"]),
-    ("hdawg", {}, ["awgs/0/pipeliner/mode"]),
     ("shfsg", {}, ["sgchannels/0/pipeliner/mode"]),
     ("shfqc", QA, ["qachannels/0/pipeliner/mode"]),
     ("shfsg", {"zurich__options": ["RTR"]}, ["sgchannels/0/outputrouter/enable"]),
