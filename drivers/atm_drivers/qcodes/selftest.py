@@ -99,9 +99,7 @@ class _Checks:
         return Found(", ".join(names) or "no part is a VISA instrument", figures, warning)
 
     def outputs(self) -> Found:
-        if not isinstance(awg := self._rack.awg, Tektronix):
-            return Found("the AWG is your own, so its other channels are yours to check")
-        warning = awg.check()
+        warning = self._tektronix().check()
         return Found("no other channel's waveform would be mistimed", warning=warning)
 
     def markers(self) -> Found:
@@ -128,7 +126,7 @@ class _Checks:
 
     def meter(self) -> str:
         if not isinstance(self._rack.sensor, Multimeter):
-            return "the readout is your own"
+            raise Skipped("the readout is your own")
         with self._rack.on_loan():
             self._rack.sensor.start()
         return "it takes the trigger and sample settings"
@@ -136,7 +134,7 @@ class _Checks:
     def band(self) -> Found:
         carrier = self._rack.carrier
         if not carrier.reads_back:
-            return Found("the frequency is not read back", warning="Check both ends by hand.")
+            raise Skipped("the frequency is not read back, so check both ends by hand")
         with self._rack.on_loan():
             if isinstance(self._rack.awg, Tektronix):
                 self._rack.awg_taken = True

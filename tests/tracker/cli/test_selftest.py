@@ -102,7 +102,7 @@ def test_steps_are_announced_first_skipped_after_an_essential_failure_and_cleane
         try:
             yield Step("a", lambda: log.append("played") or "fine", "", plays="a tone")
             yield Step("b", lambda: Found("odd", warning="mind it"), "")
-            yield Step("c", raising(Skipped("no such part")), "")
+            yield Step("c", raising(Skipped("no such part")), "", essential=True)
             yield Step("d", raising(Failed("broken", "this remedy")), "usual")
             yield Step("e", raising(KeyError("x")), "usual", essential=True)
             yield Step("f", raising(AssertionError), "", plays="another tone")

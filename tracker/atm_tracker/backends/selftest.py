@@ -46,7 +46,7 @@ class Step:
     plays: str = ""
     """What it sends to the outputs, if anything. The user is told first."""
     essential: bool = False
-    """Whether the later steps are skipped unless this one passes."""
+    """Whether the later steps are skipped if this one fails, or is not allowed to play."""
 
 
 Steps = Generator[Step, None, None]
@@ -73,13 +73,13 @@ def run_steps(
                 if blocker:
                     yield StepResult(step.name, "skip", f"it needs the step {blocker!r}")
                     continue
-                if step.plays and not play:
+                if withheld := step.plays and not play:
                     result = StepResult(step.name, "skip", f"it would play {step.plays}")
                 else:
                     if step.plays:
                         announce(step.plays)
                     result = _run(step)
-                if step.essential and result.result in ("fail", "skip"):
+                if step.essential and (withheld or result.result == "fail"):
                     blocker = step.name
                 yield result
     except Exception as error:
