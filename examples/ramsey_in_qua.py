@@ -113,11 +113,11 @@ def main(folder):
         title += f"T2* = {t2_us[-1]:.1f} us"
         axes.set(title=title, xlabel="wait (µs)", ylabel="share of ones", ylim=(0, 1))
         print(title)
-    below.plot(run.time_s, (larmor_hz - 18e9) / 1e3, "k", label="qubit")
-    below.plot(run.time_s, (run.carrier_hz - 18e9) / 1e3, linewidth=0.7, label="carrier")
+    below.plot(run.time_s, (larmor_hz - 18e9) / 1e3, "k", linewidth=0.5, label="qubit")
+    below.plot(run.time_s, (run.carrier_hz - 18e9) / 1e3, linewidth=1, label="carrier")
     title = f"the record: locked for {run.locked.mean():.0%} of the shots"
-    below.set(title=title, xlabel="time (s)", ylabel="from 18 GHz (kHz)")
-    below.legend(loc="lower left", ncols=2)
+    below.set(title=title, xlabel="time (s)", ylabel="from 18 GHz (kHz)", ylim=(-170, 220))
+    below.legend(loc="upper left", ncols=2)
     figure.savefig(picture, dpi=110)
     return t2_us
 

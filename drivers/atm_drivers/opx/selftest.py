@@ -27,7 +27,6 @@ def steps(config: Config, options: Options) -> Steps:
         yield test.replay()
         yield test.round_trip()
         yield test.stamps()
-        yield test.period()
 
 
 class OpxSteps(SequencerSteps):
@@ -66,7 +65,10 @@ class OpxSteps(SequencerSteps):
         remedy = "Make every shot's own steps take the same time, or lower loop.shot_rate."
 
         def check() -> Found:
-            periods_s = np.diff(self.play(self.controller, self._start(), self._long_run).time_s)
+            run = self.play(self.controller, self._start(), self._long_run)
+            periods_s = np.diff(run.time_s)
+            if periods_s.sum() > 1.05 * run.elapsed_s:
+                raise Failed("the stamps run ahead of the host's clock", "Send us the report.")
             period_s, busy_s = float(np.median(periods_s)), self.backend.pacer.busy_s or 0.0
             spread_s = float(np.ptp(np.percentile(periods_s, [1, 99])))
             text = (

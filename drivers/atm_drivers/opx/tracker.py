@@ -3,7 +3,6 @@
 from typing import Any
 
 from atm_drivers.opx.check import check_macro
-from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import QuaConfig, plan_drive
 from atm_drivers.opx.follow import Follower
 from atm_drivers.opx.macro import Macro
@@ -60,4 +59,4 @@ class QuaTracker:
 
         Give those the same config and rule. It never changes, stops or closes anything.
         """
-        return Follower(self.drive, job, self.config.section(OpxSection).timeout_s)
+        return Follower(self.drive, job, self.config)

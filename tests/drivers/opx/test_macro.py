@@ -13,6 +13,7 @@ from atm_drivers.opx.program import Order, TrackingProgram
 from atm_drivers.opx.shots import ShotReader
 from atm_drivers.opx.tracking_job import TrackingJob
 from atm_drivers.twins.opx.backend import TwinClock
+from atm_drivers.twins.opx.cluster import Refusal
 from atm_tracker import Rule, load_run, track
 from atm_tracker.base.errors import BackendError, InputError
 
@@ -105,6 +106,27 @@ def test_a_loss_in_a_followed_job_is_announced(configured, started):
     jump = np.argmax(twin.larmor_hz(job.id, "qubit") > 18.004e9)
     assert run.locked[jump - 1] and not run.locked[jump + 300 :].any()
     assert [event.data["state"] for event in run.events if event.kind == "lock"][-1] == "lost"
+
+
+def test_tones_at_another_shot_rate_are_warned_of(configured, started):
+    config = configured(controller__tones=["50 Hz"], loop__shot_rate="9 kHz")
+    tracker, _, job = started(config, 1100)
+    run = track(config, backend=tracker.follow(job))
+    assert sum("wrong frequencies" in event.message for event in run.events) == 1
+
+
+def test_a_followed_job_outlasts_a_short_silence(configured, started, monkeypatch):
+    tracker, twin, job = started(configured(), 1500)
+    silent, status = iter([False, True, True]), twin.gateway.GetJobExecutionStatus
+
+    def now_and_then(request):
+        if next(silent, False):
+            raise Refusal("no answer")
+        return status(request)
+
+    monkeypatch.setattr(twin.gateway, "GetJobExecutionStatus", now_and_then)
+    assert len(track(configured(), backend=tracker.follow(job)).outcome) == 1500
+    assert next(silent, None) is None
 
 
 def test_a_followed_job_with_lost_data_or_another_rule_is_a_fault(configured, started):
