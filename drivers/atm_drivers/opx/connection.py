@@ -23,7 +23,7 @@ def connect(opx: OpxSection) -> Any:
         opx.port,
         cluster_name=opx.cluster,
         timeout=opx.timeout_s,
-        log_level=logging.getLogger("qm").level,
+        log_level=logging.getLogger("qm").getEffectiveLevel(),
         follow_gateway_redirections=opx.follow_redirects,
     )
 

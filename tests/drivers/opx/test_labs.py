@@ -103,7 +103,7 @@ def read():
         ({"opx.sample_rate": "1 GS/s"}, "opx.sample_rate: .* fit the waveform memory"),
         ({"opx.sample_rate": "300 MS/s"}, "opx.sample_rate: .* whole number of ns"),
         ({"opx.sideband": "lower"}, "opx.sideband: .* needs the mixer's opx.lo"),
-        ({"opx.cluster": "one"}, "opx.cluster: .* follow_redirects"),
+        ({"opx.cluster": "one"}, "opx.cluster: .*follow_redirects"),
         ({"opx.file": "missing.py"}, "opx.file: .* failed to load"),
         ({"opx.file": None}, "opx.file: name a Python file"),
         ({"opx.read_gates": {"plunger": "up"}}, "opx.read_gates: .* no operation 'up'"),
