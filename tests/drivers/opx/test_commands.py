@@ -49,10 +49,10 @@ def test_the_self_test_finds_wrong_arithmetic_before_any_pulse(cli, shipped, mon
 
 
 def test_calibrate_finds_the_twins_qubit(cli, shipped):
-    still = ("--set", "sim.noise=[]", "--seed", 1)
+    still = ("--set", "sim.noise=[]", "--seed", 1, "--shots", 4000)
     result = cli("calibrate", shipped, "--dry-run", *CHEAP, *still, "--json")
     assert result.code == 0, result.err
-    print(result.out)
+    assert json.loads(result.out)["resonance_hz"] == pytest.approx(18.0002e9, abs=20e3)
 
 
 def test_nothing_of_the_sdk_reaches_the_commands_output(spawn, shipped):
