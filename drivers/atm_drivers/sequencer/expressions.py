@@ -17,7 +17,7 @@ from atm_drivers.sequencer.arithmetic import (
     operate,
     truth,
 )
-from atm_drivers.sequencer.form import Expression, bounds, is_test
+from atm_drivers.sequencer.form import Bounds, Choice, Expression, bounds, is_test
 from atm_drivers.sequencer.source import BUILT_IN, constant
 
 _SIGNS: dict[type, str] = {
@@ -156,7 +156,9 @@ class Expressions(ABC):
 
     def _extreme(self, sign: str, left: Expression, right: Expression) -> Expression:
         left, right = self.hold(left), self.hold(right)
-        return choose(operate(sign, left, right), left, right)
+        result = choose(operate(sign, left, right), left, right)
+        ends = map(min if sign == "<" else max, bounds(left), bounds(right))
+        return replace(result, bounds=Bounds(*ends)) if isinstance(result, Choice) else result
 
     def _shift(self, sign: str, value: Expression, count: Expression) -> Expression:
         """Python refuses a negative count. With no branches, a side not taken can have one."""

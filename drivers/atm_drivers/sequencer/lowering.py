@@ -14,6 +14,7 @@ from typing import Any
 from atm_drivers.sequencer import source
 from atm_drivers.sequencer.arithmetic import OPPOSITE, Untranslatable, choose, either, narrowed
 from atm_drivers.sequencer.expressions import Expressions
+from atm_drivers.sequencer.flatten import flatten
 from atm_drivers.sequencer.form import (
     Assign,
     Branch,
@@ -40,12 +41,15 @@ def lower(
     kept: Sequence[str] = (),
     branches: bool = True,
     reuse: bool = True,
+    flat: bool = False,
 ) -> list[Statement]:
     """Statements that do `results = function(*arguments)`.
 
     An argument is a `Variable`, a constant, a function or a tuple of them. Any variable in them
     may be overwritten unless it is `kept`. Without `branches`, the statements are all `Assign`.
-    Without `reuse`, each new variable holds one value, for a compiler that allots the registers.
+    Without `reuse`, a variable that falls idle gets a new name, for a compiler that holds a
+    register from a name's first mention to its last.
+    `flat` is described at `flatten`.
     Raises `InputError`, with the line and the reason, for what no sequencer can do.
     """
     assert isinstance(function, FunctionType)
@@ -58,8 +62,9 @@ def lower(
         copies = [lowering.define(*pair) for pair in zip(values, results, strict=True)]
     except Untranslatable as reason:
         raise lowering.place.refusal(str(reason)) from None
+    statements = flatten(lowering.statements) if flat else lowering.statements
     last = [Assign(*pair, lowering.place) for pair in zip(results, copies, strict=True)]
-    return share_variables([*lowering.statements, *last], [*results, *kept], reuse=reuse)
+    return share_variables([*statements, *last], [*results, *kept], reuse=reuse)
 
 
 class _Lowering(Expressions):
@@ -68,6 +73,7 @@ class _Lowering(Expressions):
         self.statements: list[Statement] = []
         self._calls: list[FunctionType] = []
         self._scope: Scope = {}
+        self._decided: dict[Expression, int] = {}  # the tests of the branches around here
         self._numbers = count()
 
     def look_up(self, name: str) -> Any:
@@ -154,6 +160,7 @@ class _Lowering(Expressions):
 
     def _branch(self, node: ast.expr, yes: list[ast.stmt], no: list[ast.stmt]) -> None:
         test = self.test(node)
+        test = self._decided.get(test, test)
         if not isinstance(test, Operation):
             self._block(yes if test else no)
             return
@@ -161,12 +168,14 @@ class _Lowering(Expressions):
         condition = test if self.branches else self.hold(test, "test")
         before, scope, place = self.statements, self._scope, self.place
         sides: list[list[Statement]] = [[], []] if self.branches else [before, before]
-        scopes = []
+        scopes, changed = [], set()
         for body, side, holds in zip((yes, no), sides, (True, False), strict=True):
-            self.statements = side
-            self._scope = _knowing(scope, test, holds) if self.branches else dict(scope)
+            known = _knowing(scope, test, holds) if self.branches else scope
+            self.statements, self._scope, self._decided[test] = side, dict(known), holds
             self._block(body)
             scopes.append(self._scope)
+            changed |= {name for name, value in self._scope.items() if known.get(name) != value}
+        del self._decided[test]
         self.statements, self.place = before, place
 
         def join(name: str, first: Any, second: Any) -> Any:
@@ -190,6 +199,9 @@ class _Lowering(Expressions):
             raise Untranslatable("it must end in a return on every path")
         self._scope = first | second
         for name, value in self._scope.items():
+            if name not in changed:
+                self._scope[name] = scope[name]
+                continue
             # Python does not read a name after a side that left it unset, so any value will do.
             unset = _zeros(value)
             self._scope[name] = join(name, first.get(name, unset), second.get(name, unset))
@@ -204,9 +216,16 @@ def _zeros(value: Any) -> Any:
 
 
 def _knowing(scope: Mapping[str, Any], test: Operation, holds: bool) -> Scope:
-    """The scope on one side of a branch. A value that cannot be negative is cheaper to shift."""
+    """The scope on one side of a branch. What the test tells saves registers and sign tests."""
     if not isinstance(test.left, Variable) or test.sign not in OPPOSITE:
         return dict(scope)
     sign = test.sign if holds else OPPOSITE[test.sign]
-    known = replace(test.left, bounds=narrowed(test.left.bounds, sign, bounds(test.right)))
-    return {name: known if value == known else value for name, value in scope.items()}
+    within = narrowed(test.left.bounds, sign, bounds(test.right))
+    known = within.low if within.low == within.high else replace(test.left, bounds=within)
+
+    def told(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return tuple(map(told, value))
+        return known if value == test.left else value
+
+    return {name: told(value) for name, value in scope.items()}

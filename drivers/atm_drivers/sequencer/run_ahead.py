@@ -25,6 +25,8 @@ class RunAheadBackend(Backend):
     """
 
     block_shots = 2**30  # `run` has to hear of all the shots that are wanted.
+    starts = 0
+    """How often the device has been started."""
     _course: tuple[RealTimeController, State] | None = None
     """The controller, and the state that the caller was last given."""
     _playing = False
@@ -68,6 +70,7 @@ class RunAheadBackend(Backend):
                 self._course, self._newest, self._waiting = (controller, state), state, []
             if not (self._waiting or self.ended):
                 if not self._playing:
+                    self.starts += 1
                     self._start(controller, state, shots)
                 self._playing = self._fetch(shots)
         except BaseException:

@@ -18,7 +18,7 @@ PLAYED, PROBE, OUTCOME = "played", "probe", "outcome"
 # `PHASE` counts shots in its two lowest bits. The bits from `FREE` up are left as they are, for a
 # sequencer that is short of registers.
 CARRY, DWELL, FREE = 4, 8, 16
-_Constants = tuple[tuple[tuple[int, int], tuple[int, int, int]], ...]
+_Constants = tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,10 +61,8 @@ def dwells(controller: Controller) -> bool:
     return controller.rule.function is still and controller.mask == 1
 
 
-def lower_shot(
-    controller: RealTimeController, *, branches: bool = True, reuse: bool = True
-) -> Shot:
-    """See `lower` for the keywords and the errors."""
+def lower_shot(controller: RealTimeController, **style: bool) -> Shot:
+    """`style` is `branches`, `reuse` or `flat`. See `lower` for them, and for the errors."""
     plan, top, scout = controller.checks, controller.grid.top, controller.scout
     registers = tuple(Variable(f"rule_{plain(name)}") for name in controller.rule.registers)
     carrier, phase = Variable(CARRIER, Bounds(0, top)), Variable(PHASE, Bounds(low=0))
@@ -76,8 +74,8 @@ def lower_shot(
     predicted = (tuple(places), tuple((tone.drive, tone.turn) for tone in controller.tones))
     aiming = (*shared, plan.near, plan.far, top)
     updating = (Variable(OUTCOME, BIT), *shared, plan.every, top, *rule, *predicted)
-    aim = lower(_aim, aiming, (PLAYED, PROBE), kept=kept, branches=branches, reuse=reuse)
-    update = lower(_update, updating, kept, branches=branches, reuse=reuse)
+    aim = lower(_aim, aiming, (PLAYED, PROBE), kept=kept, **style)
+    update = lower(_update, updating, kept, **style)
     return Shot(controller, kept, aim, update)
 
 
@@ -130,20 +128,21 @@ def _update(
     else:
         schedule = (checks.after_shot(schedule[0], every),)
     if told:
-        scouting = aside != 0
         result = rule(up, *registers, *settings)
-        carrier, registers = carrier + result[0], result[1:]
-        if not scouting:
-            places = _driven(result[0], places, constants)
+        carrier, places = _driven(carrier + result[0], result[0], places, constants)
+        registers = result[1:]
     carrier, places = _turned(carrier, places, constants)
     return _within(carrier, top), phase, *schedule, *registers, *places
 
 
-def _driven(step: int, places: tuple[int, ...], constants: _Constants) -> tuple[int, ...]:
+def _driven(
+    carrier: int, step: int, places: tuple[int, ...], constants: _Constants
+) -> tuple[int, tuple[int, ...]]:
     if not constants:
-        return ()
-    first = tones.drive(step, places[0], places[1], *constants[0][0])
-    return *first, *_driven(step, places[2:], constants[1:])
+        return carrier, ()
+    carrier, x, y = tones.drive(carrier, step, places[0], places[1], *constants[0][0])
+    carrier, others = _driven(carrier, step, places[2:], constants[1:])
+    return carrier, (x, y, *others)
 
 
 def _turned(

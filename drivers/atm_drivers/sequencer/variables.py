@@ -4,7 +4,7 @@ The lowering names a value `name.number`. A name without a dot is the caller's, 
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from atm_drivers.sequencer.arithmetic import negation
@@ -41,13 +41,40 @@ def share_variables(
             if _stem(name) == _stem(step.name):
                 groups.merge(step.name, name)
     # The caller's variables cost a register in any case, so their idle stretches are used first.
-    homes, spare = sorted(inputs | set(needed)) if reuse else list(needed), list[str]()
+    homes, spare = sorted(inputs | set(needed)), list[str]()
     for name in names:
         if "." in groups.find(name) and not any(groups.merge(home, name) for home in homes):
             spare.append(f"t{len(spare)}")
             groups.merge(spare[-1], name)
-            homes += spare[-1:] if reuse else []
-    return _renamed(statements, groups.find)
+            homes.append(spare[-1])
+    pieces = {} if reuse else _pieces(statements, groups.find, spare)
+    return _renamed(statements, lambda name: pieces.get(name) or groups.find(name))
+
+
+def _pieces(
+    statements: Sequence[Statement], find: Callable[[str], str], spare: list[str]
+) -> dict[str, str]:
+    """A new name for a `spare` variable after each place in the text where it holds nothing."""
+    mentions = list(_mentions(statements))
+    last = {name: index for index, names in enumerate(mentions) for name in names}
+    pieces: dict[str, str] = {}
+    held: dict[str, tuple[str, int]] = {}  # each one's present name, and its last mention so far
+    for index, names in enumerate(mentions):
+        for name in sorted(name for name in names if find(name) in spare):
+            piece, until = held.get(find(name), ("", -1))
+            if until < index:
+                piece = f"t{len(set(pieces.values()))}"
+            pieces[name], held[find(name)] = piece, (piece, max(until, last[name]))
+    return pieces
+
+
+def _mentions(statements: Sequence[Statement]) -> Iterator[set[str]]:
+    for statement in statements:
+        if isinstance(statement, Assign):
+            yield {statement.name, *reads(statement.value)}
+        else:
+            yield reads(statement.test)
+            yield from _mentions([*statement.yes, *statement.no])
 
 
 def _stem(name: str) -> str:

@@ -20,6 +20,7 @@ from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.base import Controller, State
 from atm_tracker.control.real_time import RealTimeController
 
+_LOGGED_SHOTS = 116  # of each start, by the QA channel. They arrive within the ring's first lap.
 _INSPECT_EVERY_S = 2.0  # for settings that someone changed under a running tracker
 
 
@@ -39,7 +40,7 @@ class ZurichBackend(RunAheadBackend):
     _stream: Stream
 
     def __init__(self, config: ConfigSource, *, device: Any = None) -> None:
-        self._opened_s = self.now_s()
+        self.opened_s = self.now_s()
         self.config = load_config(config)
         self.plan = plan = make_plan(self.config)
         self.grid, self._period_s = plan.grid, 1 / self.config.loop.shot_rate_hz
@@ -49,7 +50,7 @@ class ZurichBackend(RunAheadBackend):
         self._program: Program | None = None
         self._job: Job | None = None
         self._switches: Settings = {}  # as we found them
-        self._inspected_s = self._start_takes_s = 0.0
+        self._inspected_s = self._start_takes_s = self._free_s = 0.0
         self._held, self._warned = False, set[str]()
         self._ours = False  # whether the sequencer is ours to stop
         try:
@@ -115,7 +116,7 @@ class ZurichBackend(RunAheadBackend):
         if self._held and self._program:  # That takes long, so it must come before the estimate.
             with self.talking():
                 self._take_over(self._program)
-        return self.now_s() - self._opened_s + self._start_takes_s
+        return self.now_s() - self.opened_s + self._start_takes_s
 
     def _start(self, controller: RealTimeController, state: State, shots: int) -> None:
         if not (program := self._program):
@@ -127,7 +128,9 @@ class ZurichBackend(RunAheadBackend):
         with self.talking():
             self._take_over(program)
             began_s, invert = self.now_s(), self.config.backend.invert_readout
-            self._stream = Stream(self.instrument, self.timer, job, invert=invert)
+            logged = min(job.allowed, _LOGGED_SHOTS)
+            self.instrument.prepare(job.request, logged)
+            self._stream = Stream(self.instrument, self.timer, job, logged, invert=invert)
             self._stream.start(
                 self.instrument.start, program.delay_s, program.period_s, self._period_s
             )
@@ -156,7 +159,9 @@ class ZurichBackend(RunAheadBackend):
         if job.ended and job.last_played is not None:
             self.instrument.confirm_frequency(job.last_played)
         if shots:
-            time_s = clock.even(shots) - self._opened_s
+            time_s = clock.even(shots) - self.opened_s
+            time_s += max(self._free_s - time_s[0], 0)  # The job before may be stamped too late.
+            self._free_s = time_s[-1] + self._period_s / 2
             self._arrived(outcomes, time_s, larmor_hz=self.truth_hz(shots))
             self._delivered += shots
         if clock.late_s:

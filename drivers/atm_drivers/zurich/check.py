@@ -3,15 +3,15 @@
 from dataclasses import dataclass, field
 
 from atm_drivers.sequencer.check import Mismatch, Trial, trials
-from atm_drivers.sequencer.shot import Shot
 from atm_drivers.zurich import mailbox
 from atm_drivers.zurich.listing import Address, Instruction
 from atm_drivers.zurich.mailbox import Job
-from atm_drivers.zurich.plan import CYCLE, GRANULE, Plan
+from atm_drivers.zurich.plan import CYCLE, GRANULE
+from atm_drivers.zurich.seqc import Writer
 from atm_drivers.zurich.sequencer import Pulse, Sequencer, SequencerFault
 from atm_tracker.base.errors import BackendError
 
-# The ends of a word, and more than two laps of the ring. In all, each start gets as many as that.
+# Either side of a word's end, and more than two laps of the ring.
 _LENGTHS = (1, 2, 29, 30, 2 * mailbox.MAX_SHOTS + 40)
 _SHOTS_A_READING = 40
 _TOLERANCE_HZ = 1e-3
@@ -30,18 +30,9 @@ class Findings:
 class Check:
     """Stands in for the qubit and for the host. Its methods raise `Mismatch`."""
 
-    def __init__(
-        self,
-        code: list[Instruction],
-        lengths: dict[int, int],
-        plan: Plan,
-        shot: Shot,
-        *,
-        invert: bool,
-        oscillator: int,
-    ) -> None:
-        self._sequencer, self._lengths, self._plan = Sequencer(code), lengths, plan
-        self._shot, self._invert, self._oscillator = shot, invert, oscillator
+    def __init__(self, code: list[Instruction], lengths: dict[int, int], writer: Writer) -> None:
+        self._sequencer, self._lengths, self._plan = Sequencer(code), lengths, writer.plan
+        self._shot, self._invert, self._oscillator = writer.shot, writer.invert, writer.oscillator
         self._job: Job | None = None
         self.findings = Findings()
 

@@ -34,9 +34,11 @@ class ShotClock:
         """For the next shots, one nominal period apart. A drift goes in small steps."""
         if self._error_s > _LATE_S:
             self.late_s = step_s = self._error_s
+        elif not self._stamped:
+            step_s = self._error_s
         else:
             step_s = min(max(self._error_s, -self._period_s / 4), self._period_s / 4)
-        self._first_s, self._error_s = self._first_s + step_s, 0.0
+        self._first_s, self._error_s = self._first_s + step_s, self._error_s - step_s
         self._stamped += shots
         return self.at(self._stamped - shots) + self._nominal_s * np.arange(shots)
 

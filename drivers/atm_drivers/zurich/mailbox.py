@@ -98,23 +98,24 @@ class Job:
 
     def _read(self, words: list[int], running: bool) -> str:
         done, reached = words[JOB] & DONE, self._shots_at(words[JOB])
-        if self.followed and not done:
-            if reached > self.count + MAX_SHOTS - PER_WORD:
-                return self._overrun(reached)
-        elif self.followed and reached > self.count + MAX_SHOTS:
-            return self._overrun(reached)
+        if self.followed:
+            if reached > self.count + MAX_SHOTS:
+                return (
+                    f"outcomes were overwritten: the program had played {reached:,} tracking shots "
+                    f"when the host had read {self.count:,}, and the registers hold {MAX_SHOTS}"
+                )
         elif not done and words[JOB] != self.request[JOB]:
             return f"user register {JOB} was overwritten with {words[JOB]}"
-        elif done and not self.followed and not self.count <= reached <= self.allowed:
+        elif done and not self.count <= reached <= self.allowed:
             return f"a block of {self.allowed} shots is missing: its receipt is another job's"
         while (outcomes := self._word(words, PER_WORD)) is not None:
             self._accept(outcomes)
             if self.count % MAX_SHOTS == 0:
                 self._due = self.count, self._checksum(self._state, self.count)
+        if done and running and not self.followed:
+            return ""  # Its last rest is still playing.
         if done:
-            return (
-                "the sequencer plays on after its receipt" if running else self._end(words, reached)
-            )
+            return self._end(words, reached)
         if self._due:
             if words[CHECKSUM] != self._due[1]:
                 return self._mismatch(*self._due, words[CHECKSUM])
@@ -166,12 +167,6 @@ class Job:
         for value in self._values(state, shots, done):
             checksum = (3 * checksum + value) % _WORD
         return checksum
-
-    def _overrun(self, reached: int) -> str:
-        return (
-            f"outcomes were overwritten: the program had played {reached:,} tracking shots when "
-            f"the host had read {self.count:,}, and the user registers hold {MAX_SHOTS}"
-        )
 
     @staticmethod
     def _mismatch(shots: int, expected: int, found: int) -> str:

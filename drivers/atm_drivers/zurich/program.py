@@ -1,20 +1,18 @@
 """Compile a controller with the vendor's compiler, and check the result before it is uploaded."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import zhinst.core
 
 from atm_drivers.sequencer.check import Mismatch, refusal
-from atm_drivers.sequencer.shot import lower_shot
-from atm_drivers.sequencer.source import first_line
 from atm_drivers.zurich import seqc
 from atm_drivers.zurich.check import Check, Findings
-from atm_drivers.zurich.listing import UnknownInstruction, decode, section
+from atm_drivers.zurich.compiler import Binary, Compiler, Rejected
+from atm_drivers.zurich.listing import UnknownInstruction, decode
 from atm_drivers.zurich.plan import CYCLE, GRANULE, Plan
-from atm_drivers.zurich.settings import oscillator_index
 from atm_drivers.zurich.waves import command_table, sample_waves
 from atm_tracker.base.arrays import Complexes
 from atm_tracker.base.errors import InputError
@@ -24,22 +22,6 @@ from atm_tracker.control.real_time import RealTimeController
 
 # The made-up outcomes may miss the longest path, and a jump may take more than one cycle.
 _RESERVE = 2
-
-
-@dataclass(frozen=True, eq=False)
-class Binary:
-    source: str
-    elf: bytes
-    wave_memory: float
-    """The fraction that is in use."""
-
-    @property
-    def listing(self) -> str:
-        return section(self.elf, ".asm").decode("utf-8", errors="replace")
-
-    @property
-    def instructions(self) -> int:
-        return len(section(self.elf, ".text")) // 4
 
 
 class Program:
@@ -58,16 +40,16 @@ class Program:
             )
         if controller.grid != plan.grid:
             raise InputError("loop: the controller's band or resolution is not the back end's.")
-        self.plan, self.controller, self._options = plan, controller, options
-        self._invert, swap = config.backend.invert_readout, config.backend.swap_sideband
-        self._oscillator = oscillator_index(plan.zurich, options)
-        self.shot = lower_shot(controller, reuse=False)
-        self.writer = seqc.Writer(plan, self.shot, invert=self._invert, oscillator=self._oscillator)
+        self.plan, self.controller, swap = plan, controller, config.backend.swap_sideband
+        self._compiler = compiler = Compiler(plan, options, config.backend.invert_readout)
         self.waves: Complexes = sample_waves(plan, controller.probes, swap_sideband=swap)
         self.table = command_table(plan)
-        self.drive = self._compile(self.writer.program())
-        qa = plan.zurich.readout == "qa"
-        self.readout = self._compile(seqc.READOUT_PROGRAM, "qa") if qa else None
+        try:
+            self.writer, self.drive = compiler.fit(controller, seqc.Writer.program)
+        except Rejected as error:
+            raise compiler.refusal(controller, error) from None
+        self.shot, qa = self.writer.shot, plan.zurich.readout == "qa"
+        self.readout = compiler.compile(seqc.READOUT_PROGRAM, "qa") if qa else None
         self.warnings: list[str] = []
         self.findings: Findings | None = self._checked(self.drive, Check.program)
         if self.findings:
@@ -92,41 +74,29 @@ class Program:
         """The interleaved example and its command table, checked. See `Writer.piece`."""
         index = len(self.waves)
         own = {"index": index, "waveform": {"index": index}}
-        binary = self._compile(self.writer.example(carrier))
+        binary = self._compiler.compile(self.writer.example(carrier))
         self._checked(binary, lambda check: check.example(carrier, seqc.EXAMPLE_ROUNDS))
         return binary, self.table | {"table": [*self.table["table"], own]}
 
-    def _compile(self, source: str, sequencer: str = "sg") -> Binary:
-        zurich = self.plan.zurich
-        extra: dict[str, Any] = {"samplerate": self.plan.clock_hz} if zurich.hdawg else {}
-        extra |= {"sequencer": sequencer} if zurich.device == "SHFQC" else {}
-        index = zurich.channel if sequencer == "sg" else 0
-        try:
-            elf, info = zhinst.core.compile_seqc(
-                source, zurich.device, self._options, index, **extra
-            )
-        except RuntimeError as error:
-            raise self._explain(source, str(error).strip()) from None
-        memory = info.get("wavemem", {})
-        if memory.get("exceedsFpgaMemory"):
+    def around(self, experiment: str, entries: Sequence[Mapping[str, Any]]) -> "Program":
+        """What to upload for a user's program, which the host is to follow. It is not checked."""
+        whole = copy(self)
+        own = [entry.get("index") for entry in entries]
+        if not all(isinstance(index, int) and index >= len(self.waves) for index in own):
             raise InputError(
-                f"zurich.sample_rate: the waveforms take {memory['fpgaMemoryUsed']:.0%} of the "
-                "memory. Choose a lower rate."
+                f"entries: each index, {own}, must be {len(self.waves)} or more. "
+                "The probes take those below."
             )
-        if info.get("messages"):  # It pads a waveform or a wait with no more than a warning.
-            raise self._explain(source, info["messages"].strip())
-        return Binary(source, bytes(elf), memory.get("fpgaMemoryUsed", 0.0))
-
-    def _explain(self, source: str, message: str) -> InputError:
-        """Trace the compiler's complaint back to the line of the Python rule."""
-        place = first_line(self.controller.rule.function)
-        if found := re.search(r"line: (\d+)", message):
-            blamed = "".join(source.splitlines()[int(found[1]) - 1 :][:1])
-            there = self.writer.places.get("".join(blamed.partition("//")[1:]), place)
-            place = there if there.file == place.file else place
-        if "free registers" not in message:
-            return place.refusal(f"the vendor's compiler says: {message}")
-        return place.refusal("the sequencer runs out of registers")
+        try:
+            _, whole.drive = self._compiler.fit(
+                self.controller, lambda w: w.piece(None) + experiment
+            )
+        except Rejected as error:
+            line = error.line - error.source.removesuffix(experiment).count("\n")
+            text = re.sub(r" ?\(line: \d+\)", "", str(error))
+            raise InputError(f"experiment{f', line {line}' * (line > 0)}: {text}") from None
+        whole.table = self.table | {"table": [*self.table["table"], *entries]}
+        return whole
 
     def _checked(self, binary: Binary, run: Callable[[Check], None]) -> Findings | None:
         compiler = f"zhinst-core {zhinst.core.__version__}"
@@ -146,9 +116,7 @@ class Program:
             for entry in self.table["table"]
         }
         lengths[len(self.waves)] = seqc.EXAMPLE_SAMPLES
-        check = Check(
-            code, lengths, self.plan, self.shot, invert=self._invert, oscillator=self._oscillator
-        )
+        check = Check(code, lengths, self.writer)
         try:
             run(check)
         except Mismatch as reason:

@@ -33,7 +33,7 @@ class Writer:
     """Writes the programs for one shot, on the channel's `oscillator`."""
 
     def __init__(self, plan: Plan, shot: Shot, *, invert: bool, oscillator: int) -> None:
-        self._plan, self._shot, self._invert, self._oscillator = plan, shot, invert, oscillator
+        self.plan, self.shot, self.invert, self.oscillator = plan, shot, invert, oscillator
         self._kept = [*map(variable, shot.kept)]
         self._aim = Translation(shot.aim, [*shot.kept, PLAYED, PROBE], "aim")
         self._update = Translation(shot.update, [*shot.kept, OUTCOME], "update")
@@ -64,10 +64,10 @@ class Writer:
             state, kept = self._mailbox(), [*self._kept, "atm_outcomes"]
             progress = [f"setUserReg({mailbox.JOB}, atm_phase);"]
         else:
-            controller, kept, progress = self._shot.controller, self._kept, None
-            values = self._shot.values(controller, controller.start(carrier))
+            controller, kept, progress = self.shot.controller, self._kept, None
+            values = self.shot.values(controller, controller.start(carrier))
             state = [[f"var {name} = {value};" for name, value in zip(kept, values, strict=True)]]
-        steps = assignments(self._shot.aim)
+        steps = assignments(self.shot.aim)
         moves = any(step.name == PLAYED and step.value != Variable(CARRIER) for step in steps)
         retune = [
             "// This shot may be played beside the carrier, once your own pulses are over.",
@@ -92,11 +92,11 @@ class Writer:
                 "// Your experiment: here a Gaussian pulse at the tracked frequency.",
                 f"const LENGTH = {EXAMPLE_SAMPLES};",
                 "wave drive = gauss(LENGTH, 0.5, LENGTH / 2, LENGTH / 8);",
-                f"assignWaveIndex(1, 2, drive, 1, 2, zeros(LENGTH), {2 * self._plan.shifts});",
+                f"assignWaveIndex(1, 2, drive, 1, 2, zeros(LENGTH), {2 * self.plan.shifts});",
                 "playZero(ATM_REST);",
                 f"repeat ({EXAMPLE_ROUNDS}) {{",
                 "  atm_tune();",
-                f"  executeTableEntry({2 * self._plan.shifts});",
+                f"  executeTableEntry({2 * self.plan.shifts});",
                 "  playZero(ATM_READOUT);  // your readout goes here",
                 "  playZero(ATM_REST);",
                 "  atm_shot();",
@@ -106,7 +106,7 @@ class Writer:
         )
 
     def _header(self, usage: str) -> list[str]:
-        plan, grid, controller = self._plan, self._plan.grid, self._shot.controller
+        plan, grid, controller = self.plan, self.plan.grid, self.shot.controller
         name, wave = plain(controller.rule.function.__name__), "1, 2, placeholder(ATM_WAVE)"
         settings = zip(controller.rule.settings, controller.settings, strict=True)
         start_hz, step_hz = plan.oscillator_hz(0), plan.sign * grid.step_hz
@@ -161,7 +161,7 @@ class Writer:
         self, tune: list[str], progress: list[str] | None, heed: Sequence[str] = ()
     ) -> list[str]:
         """With `progress`, the outcomes go into the ring, and those lines run after each word."""
-        plan, shifts = self._plan, self._plan.shifts
+        plan, shifts = self.plan, self.plan.shifts
         qa, reports = plan.zurich.readout == "qa", progress is not None
         level = "(getFeedback(QA_DATA_RAW) & 1)" if qa else "getDigTrigger(2)"
         entry = [
@@ -200,7 +200,7 @@ class Writer:
             *([] if early else hand_over),
             "waitWave();",
             "playZero(ATM_REST);",
-            f"var atm_outcome = {'1 - ' * self._invert}{level};",
+            f"var atm_outcome = {'1 - ' * self.invert}{level};",
             "setTrigger(0);",
             *["atm_outcomes += atm_outcome;"] * reports,
             *self._update.lines,
@@ -208,7 +208,7 @@ class Writer:
         ]
 
     def _tune(self, name: str) -> list[str]:
-        plan, node = self._plan, f"oscs/{self._oscillator}/freq"
+        plan, node = self.plan, f"oscs/{self.oscillator}/freq"
         if not plan.zurich.hdawg:
             return [f"setSweepStep(0, {variable(name)});"]
         tree = _tree(

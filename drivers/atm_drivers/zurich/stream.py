@@ -15,7 +15,7 @@ from atm_tracker.base.errors import BackendError
 LONGEST_WAIT_S = 0.25  # so that commands stay prompt at a low shot rate
 _PATIENCE_S = 1.0  # for outcomes that are overdue
 _POLL_S = 0.001
-_LOGGED_SHOTS = 4 * PER_WORD
+_SHOTS_A_POLL = 47  # No multiple of a word, so that polls meet every place in one, and time it.
 
 
 class Timer:
@@ -29,16 +29,23 @@ class Timer:
 
 
 class Stream:
-    """Making one sends the job. `poll` reads the instrument, and may inspect it on the way."""
+    """The job is in the user registers, and the QA channel is to log its first `to_log` shots."""
 
     clock: ShotClock
 
-    def __init__(self, instrument: Instrument, timer: Timer, job: Job, *, invert: bool) -> None:
+    def __init__(
+        self,
+        instrument: Instrument,
+        timer: Timer,
+        job: Job,
+        to_log: int = 0,
+        *,
+        invert: bool = False,
+    ) -> None:
         self._instrument, self._timer, self.job, self._invert = instrument, timer, job, invert
         self._taken, self._first = 0, list[int]()
         self._logged: Ints | None = None
-        self._to_log = min(job.allowed, _LOGGED_SHOTS)
-        instrument.prepare(job.request, self._to_log)
+        self._to_log, self.running = to_log, True
 
     def start(
         self, start: Callable[[], object], delay_s: float, period_s: float, nominal_s: float
@@ -48,7 +55,7 @@ class Stream:
         start()
         self._polled_s = self._news_s = self._timer.now_s()
         self.clock = ShotClock((asked_s + self._polled_s) / 2 + delay_s, period_s, nominal_s)
-        self._period_s, self._delay_s = period_s, delay_s
+        self._period_s = period_s
 
     def fetch(self, wanted: int | None, inspect: Callable[[list[str]], None] | None) -> Bytes:
         """Outcomes that a checksum has confirmed, or after a short wait whatever has arrived.
@@ -58,15 +65,14 @@ class Stream:
         job, timer = self.job, self._timer
         deadline_s = timer.now_s() + LONGEST_WAIT_S
         while True:
-            due_s = self.clock.at(job.allowed) - self._delay_s
+            due_s = max(self.clock.at(job.allowed), self._polled_s + _POLL_S)
             if job.followed or job.allowed < (wanted or 0):
-                due_s = self._polled_s + 2 * PER_WORD * self._period_s
-            elif due_s < self._polled_s:
-                due_s = self._polled_s + _POLL_S
+                due_s = self._polled_s + _SHOTS_A_POLL * self._period_s
             timer.sleep_until(min(due_s, deadline_s))
             changed = self._poll(inspect=bool(inspect))
             if inspect:
-                inspect, _ = None, inspect(changed)
+                inspect(changed)
+                inspect = None
             if wanted and (limit := job.extend(wanted)) is not None:
                 self._instrument.set_register(mailbox.LIMIT, limit)
             if job.ended or job.verified > self._taken:
@@ -87,6 +93,7 @@ class Stream:
         job, instrument, before = self.job, self._instrument, self.job.count
         self._polled_s = asked_s = self._timer.now_s()
         reading = instrument.poll(inspect)
+        self.running = reading.running
         try:
             job.read(reading.registers, reading.running)
             self._news_s = self._timer.now_s() if job.count > before else self._news_s
@@ -114,7 +121,7 @@ class Stream:
         return outcomes
 
     def _compare_with_the_logger(self, *, wait: bool) -> None:
-        """A feedback bit that is read too early is the last shot's. The result logger shows that."""
+        """A feedback bit that is read too early is the last shot's, which the logger shows."""
         logged = self._instrument.logged() if self._logged is None and wait else self._logged
         if logged is not None and not np.array_equal(logged ^ self._invert, self._first):
             raise BackendError(

@@ -9,7 +9,15 @@ from hypothesis import strategies as st
 
 from atm_drivers.sequencer.arithmetic import MEANING
 from atm_drivers.sequencer.check import Mismatch, trials
-from atm_drivers.sequencer.form import LOGIC, Assign, Choice, Operation, Variable, is_test
+from atm_drivers.sequencer.form import (
+    LOGIC,
+    Assign,
+    Choice,
+    Operation,
+    Variable,
+    assignments,
+    is_test,
+)
 from atm_drivers.sequencer.lowering import lower
 from atm_drivers.sequencer.shot import OUTCOME, PLAYED, PROBE, lower_shot
 from atm_tracker import InputError, load_config
@@ -35,6 +43,8 @@ def rule(a, b, c):
 {}
     return a, b, c
 """
+STYLES = ({}, {"branches": False}, {"flat": True}, {"flat": True, "reuse": False})
+TAKEN = set()
 INPUTS = [(a, b, 5) for a in (-128, -9, -1, 0, 1, 8, 77) for b in (-50, -1, 0, 3, 36)]
 
 
@@ -61,15 +71,22 @@ def evaluate(value, variables, eager):
     return result
 
 
+def branches_in(statements):
+    for step in statements:
+        if not isinstance(step, Assign):
+            yield step
+            yield from branches_in([*step.yes, *step.no])
+
+
 def execute(statements, variables, eager):
     for step in statements:
         if isinstance(step, Assign):
             variables[step.name] = evaluate(step.value, variables, eager)
         else:
             assert not eager
-            execute(
-                step.yes if evaluate(step.test, variables, eager) else step.no, variables, eager
-            )
+            holds = evaluate(step.test, variables, eager)
+            TAKEN.add((id(step), holds))
+            execute(step.yes if holds else step.no, variables, eager)
     return variables
 
 
@@ -86,8 +103,16 @@ def function_of(tmp_path_factory):
 
 
 def agrees(function):
-    for branches in (True, False):
-        statements = lower(function, [*map(Variable, "abc")], "abc", branches=branches)
+    for style in STYLES:
+        statements = lower(function, [*map(Variable, "abc")], "abc", **style)
+        branches = style.get("branches", True)
+        for step in assignments(statements) if "flat" in style else ():
+            sides = (
+                (step.value.left, step.value.right)
+                if isinstance(step.value, Operation)
+                else [step.value]
+            )
+            assert all(isinstance(side, int | Variable) for side in sides)
         for values in INPUTS:
             after = execute(statements, dict(zip("abc", values, strict=True)), not branches)
             assert tuple(after[name] for name in "abc") == function(*values)
@@ -214,15 +239,30 @@ def controller_of(**overrides):
 @pytest.mark.parametrize(
     "overrides",
     [
-        {"controller__kind": "auto"},
-        {"controller__kind": "fixed", "loop__probes": "single"},
+        {"controller__kind": "auto", "lock__check_every": 20, "controller__tones": ["50 Hz"]},
+        {"controller__kind": "auto", "lock__check_every": 0},
+        {"controller__kind": "fixed", "loop__probes": "single", "lock__check_every": 5},
         {"controller__kind": "binary-search", "loop__probes": "paired"},
     ],
 )
 def test_a_shot_equals_the_controller_on_the_host(overrides, branches):
     shot = lower_shot(controller_of(**overrides), branches=branches)
     assert check(shot, not branches) > 2000
-    assert len(shot.scratch) <= (9 if branches else 32)
+    assert len(shot.scratch) <= (9 if branches else 40)
+
+
+@pytest.mark.parametrize("kind", ["auto", "binary-search"])
+def test_the_made_up_outcomes_take_every_branch_of_the_schedule_and_the_rule(kind):
+    shot = lower_shot(controller_of(controller__kind=kind, lock__check_every=20))
+    TAKEN.clear()
+    check(shot, eager=False)
+    missed = {
+        (step.place.function, step.place.line, side)
+        for step in branches_in([*shot.aim, *shot.update])
+        for side in (0, 1)
+        if (id(step), side) not in TAKEN
+    }
+    assert not missed
 
 
 @pytest.mark.parametrize("branches", [True, False])

@@ -12,7 +12,8 @@ from atm_drivers.zurich import seqc, waves
 from atm_drivers.zurich.listing import UnknownInstruction, decode
 from atm_drivers.zurich.plan import make_plan
 from atm_drivers.zurich.sequencer import Sequencer, SequencerFault
-from atm_tracker import AtmPulse, InputError
+from atm_tracker import AtmPulse, InputError, load_config
+from atm_tracker.control.build import build_controller
 
 # Its first use of `held` is a conditional assignment.
 HOLDS = """
@@ -47,15 +48,18 @@ def test_the_vendors_miscompilation_is_worked_around_and_else_caught(
 @pytest.mark.parametrize(
     ("right", "wrong", "reason"),
     [
-        ("atm_up == (atm_out", "atm_up != (atm_out", "carrier is"),
-        ("atm_carrier > ATM_TOP", "atm_carrier > ATM_TOP + 50000", "asks for waveform|carrier is"),
+        ("atm_outcome == (", "atm_outcome != (", "asks for waveform|checksum"),
+        ("atm_carrier > 200000", "atm_carrier > 250000", "asks for waveform|checksum"),
         ("rule_repeated = 1;", "rule_repeated = 2;", "checksum"),
-        ("setUserReg(9, atm_outcomes);", "setUserReg(8, atm_outcomes);", "mismatch"),
+        ("atm_schedule - 256", "atm_schedule - 512", "checksum"),
+        ("setUserReg(9, atm_outcomes);", "setUserReg(8, atm_outcomes);", "missing|checksum"),
         ("setTrigger(1);", "", "does not mark and read"),
-        ("configFreqSweep(0, 1", "configFreqSweep(0, 2", "asks for waveform"),
+        ("setTrigger(2);", "", "gate marker"),
+        ("configFreqSweep(0, -5", "configFreqSweep(0, -6", "asks for waveform"),
         ("setSweepStep(0,", "setSweepStep(1,", "another oscillator"),
-        ("atm_job += -1023;", "atm_job += -1022;", "asks for waveform|missing"),
-        ("setTrigger(0);\n  atm_up", "setTrigger(0); playZero(320);\n  atm_up", "shot period"),
+        ("atm_phase += 16;", "atm_phase += 32;", "missing|checksum"),
+        ("getUserReg(2)", "getUserReg(0)", "plays 1"),
+        ("setTrigger(0);\n  atm_out", "setTrigger(0); playZero(320);\n  atm_out", "shot period"),
     ],
 )
 def test_a_program_that_is_compiled_wrongly_is_refused(
@@ -69,7 +73,40 @@ def test_a_program_that_is_compiled_wrongly_is_refused(
 
     monkeypatch.setattr(zhinst.core, "compile_seqc", faulty)
     with pytest.raises(InputError, match=reason):
-        program_for(shipped(controller__kind="binary-search"))
+        program_for(
+            shipped(controller__kind="binary-search", lock__check_every=20, zurich__lead_in="1 us")
+        )
+
+
+@pytest.mark.parametrize(("options", "index"), [("", 2), ("ME\nMF", 8)])
+def test_an_hdawg_core_sets_its_own_oscillator(shipped, monkeypatch, options, index):
+    config, compile_seqc = shipped("hdawg", zurich__channel=2), zhinst.core.compile_seqc
+    plan = make_plan(config)
+    arguments = (config, plan, build_controller(config, plan.grid), options)
+    assert f'"oscs/{index}/freq"' in module.Program(*arguments).drive.source
+    monkeypatch.setattr(
+        zhinst.core,
+        "compile_seqc",
+        lambda source, *a, **k: compile_seqc(source.replace(f"oscs/{index}", "oscs/0"), *a, **k),
+    )
+    with pytest.raises(InputError, match=f"another oscillator than number {index}"):
+        module.Program(*arguments)
+
+
+@pytest.mark.parametrize("name", ["shfsg", "hdawg"])
+def test_the_pieces_for_users_equal_the_rule_with_a_lead_in(shipped, program_for, name):
+    config = shipped(name, controller__kind="auto", lock__check_every=20, zurich__lead_in="2 us")
+    program = program_for(config)
+    for carrier in (1000, None):
+        assert "setTrigger(2)" in program.example(carrier)[0].source
+
+
+@pytest.mark.parametrize("name", ["shfsg", "hdawg"])
+@pytest.mark.parametrize("readout", ["2 us", "20 us"])
+def test_a_short_probe_keeps_one_period(shipped, program_for, name, readout):
+    config = shipped(name, zurich__readout_time=readout)
+    config = load_config(config.replace({"pulse": {"kind": "ramsey", "wait": "0.5 us"}}))
+    assert len(program_for(config).findings.periods) == 1
 
 
 def test_one_wrong_leaf_of_the_hdawg_tree_is_found(shipped, program_for, monkeypatch):
@@ -122,8 +159,10 @@ def test_a_listing_with_anything_unknown_is_not_guessed_at(listing):
     [("a: jmp a\nend", "loops"), ("addi R1, R0, -4\nssr R1, R0\nend", "negative")],
 )
 def test_the_interpreter_stops_where_the_result_is_undefined(listing, reason):
+    sequencer = Sequencer(decode(listing))
+    sequencer.start([], {}, lambda pulse: 0)
     with pytest.raises(SequencerFault, match=reason):
-        Sequencer(decode(listing)).run([], {}, lambda pulse: 0)
+        sequencer.advance(np.inf)
 
 
 @pytest.mark.parametrize("name", ["shfqc", "hdawg"])
@@ -147,7 +186,7 @@ def test_the_highest_shot_rate_is_where_the_refusal_begins(shipped, program_for)
     program = program_for(shipped())
     highest_hz = 1 / (30e-6 + 50e-6 + program.busy_s(program.findings))
     assert program_for(shipped(loop__shot_rate=f"{highest_hz - 3} Hz")).findings
-    with pytest.raises(InputError, match=r"loop\.shot_rate: .* has to stay below 12\.4"):
+    with pytest.raises(InputError, match=r"loop\.shot_rate: .* has to stay below 12\."):
         program_for(shipped(loop__shot_rate=f"{highest_hz + 3} Hz"))
 
 

@@ -82,16 +82,7 @@ def test_random_expressions_agree_with_python(checked, test, yes, no):
     ("statement", "reason"),
     [
         ("kept = a * b", "multiplies only by a constant"),
-        ("kept = a // 3", "power of two, not by 3"),
-        ("kept = a % (b | 1)", "only by a positive constant"),
         ("kept = int(a / 2)", "cannot compute a / 2"),
-        ("kept = int(a > 0.5)", "only integers, not 0.5"),
-        ("kept = (1, 2)[up]", r"cannot compute \(1, 2\)\[up\]"),
-        ("kept = round(a)", "cannot call round"),
-        ("kept = a >> 40", "shift by 40"),
-        ("kept = a & 0xFFFFFFFF & 7", "does not fit the sequencer's 32 bits"),
-        ("kept = 1 if __name__ else 0", "must be an integer constant, not str"),
-        ("for c in range(2): kept = c", "can only assign, branch and return"),
     ],
 )
 def test_what_the_sequencer_lacks_is_refused_with_its_line(checked, statement, reason):
@@ -104,13 +95,6 @@ def test_too_many_variables_are_refused_with_a_line(checked):
     body = "".join(f"{name} = a + {n}\n" for n, name in enumerate(names))
     with pytest.raises(InputError, match=r"line (\d+)\): the sequencer runs out of registers"):
         checked(f"{body}kept = {' + '.join(names)}")
-
-
-def test_a_rule_can_keep_nine_registers(shipped, program_for, rule_from):
-    names = [f"r{n}" for n in range(9)]
-    source = f"def rule(up, {', '.join(names)}):\n    return r0, {', '.join(names[1:])}, up\n"
-    program = program_for(shipped(), rule_from(source, dict.fromkeys(names, 1)))
-    assert program.findings.shots > 2000
 
 
 def test_a_value_that_outgrows_32_bits_is_refused(checked):

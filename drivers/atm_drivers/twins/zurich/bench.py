@@ -72,6 +72,8 @@ class Bench:
         self._sequencer, self.larmor_hz = sequencer, deque()
 
         def answer(pulse: Pulse) -> int:
+            if self._table[pulse.entry][0] not in self._waves:
+                return 0  # A user's own pulse, which does not reach the twin's qubit.
             probe, shift_hz = self._probe(pulse.entry, path)
             carrier_hz = path.carrier_hz(pulse.oscillators.get(oscillator, 0.0)) + shift_hz
             # Between its ticks the noise is interpolated, and so is weaker than it should be.

@@ -1,0 +1,108 @@
+"""Follow a user's own SeqC program, which plays the tracking shots between its own."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from atm_drivers.sequencer.run_ahead import FollowingBackend
+from atm_drivers.zurich.backend import ZurichBackend
+from atm_drivers.zurich.mailbox import MAX_SHOTS, Job
+from atm_drivers.zurich.program import Program
+from atm_drivers.zurich.settings import Settings
+from atm_drivers.zurich.stream import Stream
+from atm_tracker.backends.seam import Backend
+from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.control.base import Controller, State
+from atm_tracker.control.real_time import RealTimeController
+
+_START_TIMEOUT_S = 10.0
+
+
+class ZurichFollower(FollowingBackend):
+    """Pass it to a new `Tracker`, which then judges and records one run of your program.
+
+    `backend` lends its connection and its band. Hold its own tracker first.
+
+    `experiment` is SeqC that calls `atm_tune()`, `atm_shot()` and at last `atm_end()`. It is
+    uploaded behind their definitions, with the probes, and with `entries` added to the command
+    table. Without it, upload a program yourself that begins with followed_shot.seqc.
+
+    `start` is called once the tracker's state is in the user registers, and has to start the
+    program. Without it, our channel's sequencer is enabled, and is stopped again by `close`.
+    """
+
+    evenly_spaced = False
+
+    def __init__(
+        self,
+        backend: Backend,
+        experiment: str | None = None,
+        *,
+        entries: Sequence[Mapping[str, Any]] = (),
+        start: Callable[[], object] | None = None,
+    ) -> None:
+        if not isinstance(backend, ZurichBackend):
+            raise InputError(f"backend: {type(backend).__name__} must be a ZurichBackend.")
+        if entries and experiment is None:
+            raise InputError("entries: they are uploaded with an experiment, and none is given.")
+        self._backend, self.grid = backend, backend.grid
+        self._experiment, self._entries, self._users_start = experiment, entries, start
+        self._switches: Settings = {}
+        self._seen_running = self._started = False
+
+    def load(self, controller: Controller) -> None:
+        backend = self._backend
+        instrument = backend.instrument
+        self._program = Program(backend.config, backend.plan, controller, instrument.options)
+        self._notes += (*self._program.warnings,)
+        whole = self._experiment and self._program.around(self._experiment, self._entries)
+        backend.pause()
+        if whole:
+            with backend.talking():
+                settings, self._switches = instrument.settings(), instrument.switches()
+                instrument.upload(whole, settings)
+            self._notes += (*instrument.take_warnings(),)
+
+    def close(self) -> None:
+        if self._started and not self._users_start:
+            self._started = False
+            with suppress(Exception):  # The connection may be what failed.
+                self._backend.instrument.release(self._switches)
+
+    def _start(self, controller: RealTimeController, state: State, shots: int) -> None:
+        backend, program = self._backend, self._program
+        instrument, period_s = backend.instrument, 1 / backend.config.loop.shot_rate_hz
+        job = Job(program.shot, controller, state, MAX_SHOTS, followed=True)
+        with backend.talking():
+            if instrument.poll().running:
+                raise BackendError(
+                    "the program is running already, so its state is not known. Leave its start "
+                    "to the tracker, or pass `start`"
+                )
+            if self._users_start:  # The QA channel and its logger are the user's too.
+                for index, word in enumerate(job.request):
+                    instrument.set_register(index, word)
+                instrument.channel.flush()
+            else:
+                instrument.prepare(job.request, 1)
+            self._stream, self._started = Stream(instrument, backend.timer, job), True
+            self._stream.start(self._users_start or instrument.start, 0.0, period_s, period_s)
+
+    def _fetch(self, shots: int) -> bool:
+        backend, stream = self._backend, self._stream
+        was_idle = not stream.running
+        with backend.talking():
+            outcomes = stream.fetch(None, None)
+        if count := len(outcomes):
+            time_s = stream.clock.stretched(count) - backend.opened_s
+            self._arrived(outcomes, time_s, larmor_hz=backend.truth_hz(count))
+        self._seen_running |= stream.running or stream.job.count > 0
+        if stream.job.ended or stream.running or not was_idle:
+            return not stream.job.ended
+        if self._seen_running:
+            self._notes += (
+                "The program stopped with no atm_end(), so its last few shots are lost.",
+            )
+        elif backend.now_s() > stream.clock.at(0) + _START_TIMEOUT_S:
+            raise BackendError(f"the program has not started after {_START_TIMEOUT_S:g} s")
+        return not self._seen_running
