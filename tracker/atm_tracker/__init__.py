@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from atm_tracker.analysis import analyze as analyze
     from atm_tracker.backends.one_shot import OneShotBackend as OneShotBackend
     from atm_tracker.backends.one_shot import ShotDiscarded as ShotDiscarded
     from atm_tracker.backends.seam import Backend as Backend
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from atm_tracker.config import load_config as load_config
     from atm_tracker.config.fields import Section as Section
     from atm_tracker.control.rules import Rule as Rule
+    from atm_tracker.design import design_pulse as design_pulse
     from atm_tracker.loop.track import track as track
     from atm_tracker.loop.tracker import Tracker as Tracker
     from atm_tracker.pulses.atm import AtmPulse as AtmPulse
@@ -69,7 +71,9 @@ _HOMES = {
     "SlrPulse": "pulses.slr",
     "Status": "base.status",
     "Tracker": "loop.tracker",
+    "analyze": "analysis",
     "calibrate": "calibration.measure",
+    "design_pulse": "design",
     "flip_probability": "pulses.response",
     "iter_run": "record.reader",
     "load_config": "config",

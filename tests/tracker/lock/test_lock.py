@@ -190,7 +190,7 @@ def test_a_discarded_shot_is_repeated_and_noted():
     assert [event.message for event in run.events if event.kind == "warning"] == [
         "A shot was discarded: time-out"
     ]
-    assert set(np.abs(np.diff(run.carrier_hz[500:]))) == {9000}
+    assert set(np.abs(np.diff(run.carrier_hz))[~run.check[:-1]][500:]) == {9000}
 
 
 def test_after_a_hold_the_lock_has_to_be_shown_anew():

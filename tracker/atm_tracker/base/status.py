@@ -34,7 +34,12 @@ class Health(msgspec.Struct, frozen=True, kw_only=True):
     """S as the near check shots see it: widened by dephasing, drive and the tracking error."""
 
 
-class Status(Health, frozen=True):
+class _Evidence(Health, frozen=True, kw_only=True):
+    confirmed_to: int | None = None
+    """The number of the first shot for which later evidence has yet to come."""
+
+
+class Status(_Evidence, frozen=True):
     """The tracker at the end of a block."""
 
     state: LockState

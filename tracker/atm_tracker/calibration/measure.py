@@ -60,9 +60,8 @@ def calibrate(
 
 def _find(config: Config, grid: Grid, dwell: Dwell) -> tuple[int, int]:
     """The carrier on resonance, and −1 if the feedback has the wrong sign."""
-    edge = measure_edge(config.pulse.probe())
     for _ in range(_PASSES):
-        search = Search(grid, edge, config.lock.window_hz, 4.5)
+        search = Search(config, grid, 4.5)
         looks = search.outward(grid.to_carrier(config.loop.carrier_hz))
         try:
             carrier = next(looks)

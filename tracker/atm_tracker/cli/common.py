@@ -12,6 +12,7 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
+from atm_tracker.cli.window import stop_when_closed
 from atm_tracker.config.loading import Config, load_config, parse_overrides
 
 ConfigPath = Annotated[
@@ -70,7 +71,8 @@ def stop_requests() -> Iterator[threading.Event]:
     names = [name for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
     before = {name: signal.signal(getattr(signal, name), request) for name in names}
     try:
-        yield stop
+        with stop_when_closed(stop):
+            yield stop
     finally:
         for name, handler in before.items():
             signal.signal(getattr(signal, name), handler)

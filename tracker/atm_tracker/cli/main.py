@@ -25,7 +25,7 @@ _COMMANDS = (
     ("waveform", "pulse", "Write the pulse as IQ samples."),
     ("response", "pulse", "Compute the pulse's flip probability against detuning."),
     ("design", "design", "Design a pulse from requirements."),
-    ("compile", None, "Write and check the Zurich Instruments sequencer program."),
+    ("compile", "compile", "Write and check the program for the config's sequencer."),
     ("analyze", "analyze", "Write a run's noise report."),
     ("export", "export", "Write a run as HDF5 or CSV."),
     ("reproduce", None, "Recompute the ATM paper's figures and claims."),

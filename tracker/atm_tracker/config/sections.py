@@ -71,9 +71,11 @@ def _sparse(every: int) -> int:
 
 
 class LockSection(Section):
-    check_every: Annotated[Count, AfterValidator(_sparse)] = 0
+    check_every: Annotated[Count, AfterValidator(_sparse)] = 20
     check_offset_hz: Frequency | None = None
     window_hz: Frequency = 10e6
+    contrast: Annotated[Number, Field(ge=0.2, le=1)] | None = None
+    lines_hz: Annotated[tuple[Frequency, ...], Field(max_length=32)] = ()
     evidence: Annotated[Number, Field(ge=0.5, le=100)] = 1.0
     verify_every_s: Duration | None = None
 

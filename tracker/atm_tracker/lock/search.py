@@ -1,6 +1,6 @@
-"""Find the resonance, and prove the feedback's sign, from looks at fixed carriers.
+"""Find the resonance, and prove the feedback's sign, from dwells at fixed carriers.
 
-A look plays the pulse and its mirror in turn. Their difference says "the qubit is above", "below"
+A dwell plays the pulse and its mirror in turn. Their difference says "the qubit is above", "below"
 or nothing, whatever the readout's bias. The resonance is found once a carrier that says "above"
 lies under one that says "below". A wrong sign can only give the opposite order, and a readout that
 ignores the qubit gives neither.
@@ -8,18 +8,29 @@ ignores the qubit gives neither.
 The search is a generator: it yields a carrier, and is sent `DWELL` outcomes taken there.
 """
 
+import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import TypeVar
 
 from atm_tracker.base.arrays import Bytes
+from atm_tracker.base.errors import InputError
 from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import hz
-from atm_tracker.pulses.edge import Edge
+from atm_tracker.config import Config
+from atm_tracker.lock.evidence import LEAST_CONTRAST
+from atm_tracker.pulses.edge import measure_edge
 
 DWELL = 16
 T = TypeVar("T")
-Looks = Generator[int, Bytes, T]
+Dwells = Generator[int, Bytes, T]
+
+_FAINTEST = 0.25  # the contrast that a search allows for, unless it knows better
+_MOST_DWELLS = 80  # at one carrier: twice what six standard deviations take at that contrast
+# The evidence, in nats, that a carrier says nothing. A qubit shows at three candidates or more, so
+# each of them may be passed over sooner.
+_GLANCE, _STARE = 1.5, 4.0
 
 INVERTED = (
     "the feedback has the wrong sign, and the qubit reads 1 off resonance: "
@@ -41,31 +52,58 @@ class Finding:
 
     carrier: int | None
     trouble: str | None = None
+    empty: bool = False
+    """Whether nothing at all was seen."""
+    contrast: float | None = None
+    """Where a scan has measured it."""
+
+
+def known_lines(config: Config, grid: Grid) -> list[int]:
+    """The distances, up and down, at which `lock.lines` expects the qubit after a jump."""
+    for line_hz in config.lock.lines_hz:
+        if line_hz > (room_hz := grid.top * grid.step_hz):
+            raise InputError(
+                f"lock.lines: {hz(line_hz)} must fit into loop.band, which is {hz(room_hz)} wide."
+            )
+    return [
+        side * round(at_hz / grid.step_hz) for at_hz in config.lock.lines_hz for side in (1, -1)
+    ]
 
 
 class Search:
-    """One pass. `sigmas` is the evidence that a look needs before it says anything."""
+    """One pass. A carrier needs `sigmas` of evidence before it says anything.
 
-    def __init__(self, grid: Grid, edge: Edge, window_hz: float, sigmas: float) -> None:
-        self._grid, self._window_hz, self._sigmas = grid, window_hz, sigmas
+    `contrast` is the readout's, if it is known. A high one lets empty carriers be left sooner.
+    """
+
+    def __init__(
+        self, config: Config, grid: Grid, sigmas: float, contrast: float | None = None
+    ) -> None:
+        self._grid, self._window_hz, self._sigmas = grid, config.lock.window_hz, sigmas
+        self._lines, edge = known_lines(config, grid), measure_edge(config.pulse.probe())
         reach_hz = abs(edge.far_edge_hz - edge.lock_offset_hz)
         self._near = max(1, round(min(1.5 * edge.sensitivity_hz, reach_hz / 2) / grid.step_hz))
         self._pitch = max(1, round(0.6 * reach_hz / grid.step_hz))
         self._fine = max(1, round(edge.sensitivity_hz / 2 / grid.step_hz))
-        self._ones = self._shots = 0  # over the looks that said nothing
+        self._faintest = max(_FAINTEST, 0.6 * (contrast or 0))
+        # Behind an outside mixer, a swapped sideband puts the probe twice the offset away.
+        mixed = config.backend.kind != "sim"
+        self._hint = ". With an intermediate frequency, try backend.swap_sideband" * mixed
+        self._seen_contrast = 1.0  # at the last carrier that said something
+        self._ones = self._shots = 0  # over the carriers that said nothing
 
-    def nearby(self, centre: int, *, recentre: bool) -> Looks[int | None]:
+    def nearby(self, centre: int, *, recentre: bool) -> Dwells[int | None]:
         """Check just either side of `centre`. Returns where to track from, if the edge is there."""
         low, high = self._inside(centre - self._near), self._inside(centre + self._near)
-        if (yield from self._look(low, 2)) != 1 or (yield from self._look(high, 2)) != -1:
+        if (yield from self._ask(low)) != 1 or (yield from self._ask(high)) != -1:
             return None
         return (yield from self._bisect(low, high, 1)) if recentre else centre
 
-    def outward(self, centre: int) -> Looks[Finding]:
-        """Search the window, nearest carriers first."""
+    def outward(self, centre: int, *, revisit: bool = False) -> Dwells[Finding]:
+        """Search the window, nearest carriers first. It may `revisit` the centre as it goes."""
         trouble = None
-        for carrier in self._candidates(centre):
-            if not (says := (yield from self._look(carrier, 1))):
+        for carrier in self._candidates(centre, revisit):
+            if not (says := (yield from self._ask(carrier, _GLANCE))):
                 continue
             self._ones = self._shots = 0
             for direction in (says, -says):
@@ -75,48 +113,58 @@ class Search:
                     return Finding(found, None if sign == 1 else self._wrong_sign())
             if not self._pitch * 2 < carrier < self._grid.top - self._pitch * 2:
                 trouble = "the qubit seems to be at or beyond the edge of the band (loop.band)"
-        return Finding(None, trouble or self._nothing(centre))
+        return Finding(None, trouble) if trouble else self._nothing(centre)
 
-    def _candidates(self, centre: int) -> Iterator[int]:
-        yield centre
-        reach = round(self._window_hz / self._grid.step_hz)
-        for distance in range(self._pitch, min(reach, self._grid.top) + self._pitch, self._pitch):
-            for side in (1, -1):
-                if 0 < centre + side * (distance - self._pitch) + side < self._grid.top:
-                    yield self._inside(centre + side * min(distance, reach))
+    def _candidates(self, centre: int, revisit: bool) -> Iterator[int]:
+        """Rings of growing distance around the known lines and around `centre`."""
+        top, reach = self._grid.top, round(self._window_hz / self._grid.step_hz)
+        middles = [*(centre + line for line in self._lines if 0 <= centre + line <= top), centre]
+        yield from middles
+        for distance in range(self._pitch, min(reach, top) + self._pitch, self._pitch):
+            for middle, side in product(middles, (1, -1)):
+                if 0 < middle + side * (distance - self._pitch) + side < top:
+                    yield self._inside(middle + side * min(distance, reach))
+            if revisit:  # A readout that comes back finds the qubit where it was.
+                yield self._inside(centre + self._pitch * (-1) ** (distance // self._pitch))
 
-    def _follow(self, carrier: int, says: int, direction: int) -> Looks[tuple[int, int] | None]:
-        """Go on from `carrier` until a look says the opposite. Returns that and the last alike."""
+    def _follow(self, carrier: int, says: int, direction: int) -> Dwells[tuple[int, int] | None]:
+        """Go on from `carrier` until one says the opposite. Returns that and the last alike."""
         alike = carrier
         for _ in range(3):
             carrier = self._inside(carrier + direction * self._pitch)
-            answer = yield from self._look(carrier, 2)
+            answer = yield from self._ask(carrier)
             if answer == -says and carrier != alike:
                 return alike, carrier
             if answer == says:
                 alike = carrier
         return None
 
-    def _bisect(self, low: int, high: int, sign: int) -> Looks[int]:
+    def _bisect(self, low: int, high: int, sign: int) -> Dwells[int]:
         while high - low > self._fine:
-            middle = (low + high) // 2
-            above, below = _votes((yield middle))
-            low, high = (middle, high) if sign * (above - below) > 0 else (low, middle)
+            middle, lead = (low + high) // 2, 0
+            for _ in range(math.ceil(0.5 / self._seen_contrast**2)):  # three standard deviations
+                above, below = _sides((yield middle))
+                lead += above - below
+            low, high = (middle, high) if sign * lead > 0 else (low, middle)
         return (low + high) // 2
 
-    def _look(self, carrier: int, min_dwells: int) -> Looks[int]:
+    def _ask(self, carrier: int, patience: float = _STARE) -> Dwells[int]:
         """+1 if the qubit is above `carrier`, −1 if below, 0 if the outcomes do not tell."""
-        above = below = ones = 0
-        for dwell in range(1, 25):
+        above = below = ones = pairs = 0
+        faintest = self._faintest
+        while pairs < _MOST_DWELLS * DWELL // 2:
             outcome = yield carrier
-            votes = _votes(outcome)
-            above, below, ones = above + votes[0], below + votes[1], ones + int(outcome.sum())
+            sides, pairs = _sides(outcome), pairs + DWELL // 2
+            above, below, ones = above + sides[0], below + sides[1], ones + int(outcome.sum())
             lead = above - below
             if lead and lead**2 >= self._sigmas**2 * (above + below):
+                self._seen_contrast = abs(lead) / pairs
                 return 1 if lead > 0 else -1
-            if dwell >= min_dwells and abs(lead) < 0.3 * dwell * DWELL / 2:
+            # The log-likelihood ratio of no contrast to the faintest, in the normal approximation.
+            variance = max((above + below) / pairs, 0.6 * faintest)
+            if faintest * (faintest * pairs / 2 - abs(lead)) > patience * variance:
                 break
-        self._ones, self._shots = self._ones + ones, self._shots + dwell * DWELL
+        self._ones, self._shots = self._ones + ones, self._shots + 2 * pairs
         return 0
 
     def _inside(self, carrier: int) -> int:
@@ -127,16 +175,37 @@ class Search:
             return REVERSED
         return INVERTED if self._ones > self._shots / 2 else SWAPPED
 
-    def _nothing(self, centre: int) -> str:
-        text = f"no resonance within {hz(self._window_hz)} of {hz(self._grid.to_hz(centre), 9)}"
-        if self._ones == 0:
-            return f"{text}, and every shot reads 0: the readout may be stuck"
-        if self._ones > 0.7 * self._shots:
-            return f"{text}, and most shots read 1: the readout may be stuck or inverted"
-        return text
+    def _nothing(self, centre: int) -> Finding:
+        text, share = f"no resonance {self._covered(centre)}", self._ones / max(self._shots, 1)
+        if share == 0:
+            return Finding(None, f"{text}, and every shot reads 0: the readout may be stuck")
+        if share > 0.7:
+            text += ", and most shots read 1: the readout may be stuck or inverted"
+            return Finding(None, text)
+        if share > 0.25:
+            text = (
+                f"poor readout: {share:.0%} of the shots read 1 wherever they are played, and "
+                f"there is no contrast of {LEAST_CONTRAST} or more {self._covered(centre)}"
+            )
+            return Finding(None, text, empty=True)
+        return Finding(None, text + self._hint, empty=True)
+
+    def _covered(self, centre: int) -> str:
+        """The range that was searched, and the key that limited it."""
+        grid, window = self._grid, hz(self._window_hz)
+        centre_hz, top_hz = grid.to_hz(centre), grid.to_hz(grid.top)
+        low_hz, high_hz = centre_hz - self._window_hz, centre_hz + self._window_hz
+        lines = [line for line in self._lines if 0 <= centre + line <= grid.top]
+        also = ", or as near to the lines of lock.lines inside loop.band" * bool(lines)
+        if self._lines and not lines:
+            also = ", and loop.band reaches none of lock.lines"
+        if grid.low_hz <= low_hz and high_hz <= top_hz:
+            return f"within {window} of {hz(centre_hz, 9)} (lock.window){also}"
+        ends = f"{hz(max(low_hz, grid.low_hz), 9)} to {hz(min(high_hz, top_hz), 9)}"
+        return f"from {ends} (loop.band cuts lock.window, {window}, short){also}"
 
 
-def _votes(outcome: Bytes) -> tuple[int, int]:
+def _sides(outcome: Bytes) -> tuple[int, int]:
     """How many pairs of pulse and mirror say "above", and how many "below"."""
     pulse, mirror = outcome[0::2], outcome[1::2]
     return int((mirror > pulse).sum()), int((pulse > mirror).sum())

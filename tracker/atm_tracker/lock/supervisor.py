@@ -7,24 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from atm_tracker.backends.seam import Backend, Block
-from atm_tracker.base.arrays import Bools, Bytes
+from atm_tracker.base.arrays import Bytes
 from atm_tracker.base.errors import BackendError
-from atm_tracker.base.status import LockState
+from atm_tracker.base.status import Health, LockState
 from atm_tracker.config import Config
 from atm_tracker.control.base import Controller, State
 from atm_tracker.control.build import build_dwell
-from atm_tracker.lock.monitor import Change, LockTest
-from atm_tracker.lock.search import DWELL, Looks, Search
+from atm_tracker.control.checks import CALM, DOUBT, DOUBTS, MOST_DOUBT
+from atm_tracker.lock.finder import Finder
+from atm_tracker.lock.monitor import LockTest, Verdict
+from atm_tracker.lock.search import DWELL, Dwells
 from atm_tracker.pulses.edge import measure_edge
 
 CHECKING = "checking the lock"
-_FIRST_BLOCK = 1024  # Shots that a simulator takes back are wasted, so its blocks start short.
+_AFTER_HOLD = CALM + 10  # the doubt that gives ten dense checks, and two more for each wrong one
+_FIRST_BLOCK = 128  # Shots that a simulator takes back are wasted, so its blocks start short.
 
 
 class Judged(NamedTuple):
     block: Block
-    locked: Bools
-    changes: list[Change]
+    verdict: Verdict
     tracked: bool
     """False for the shots of a search."""
 
@@ -45,16 +47,19 @@ class Supervisor:
         self._lock, self._backend, self._controller = config.lock, backend, controller
         self._announce = announce
         self._dwell = build_dwell(config, backend.grid)
-        self._edge = measure_edge(controller.probes[0])
-        self._search: Looks[int] | None = None
+        self._test = LockTest(measure_edge(controller.probes[0]), config.lock.evidence)
+        self._test.expect(config.lock.contrast)
+        self._finder = Finder(config, backend.grid, announce, self._test.expect)
+        self._search: Dwells[int] | None = None
         self._verified_s, self._shots = 0.0, 0
         self._state: State
         self._tracked: State | None = None  # the controller's last state before the search
-        self._test: LockTest
         self._seen: Bytes
-        self.trouble: str | None = None
-        """Why the last whole pass of the search failed, until one succeeds."""
         self._track_from(backend.grid.to_carrier(config.loop.carrier_hz, "loop.carrier"))
+
+    @property
+    def trouble(self) -> str | None:
+        return self._finder.trouble
 
     @property
     def tracking(self) -> bool:
@@ -72,14 +77,20 @@ class Supervisor:
     @property
     def confirmed_to(self) -> int:
         """The number of the first shot for which later evidence has yet to come."""
-        return self._shots
+        return self._test.confirmed_to if self.tracking else self._shots
+
+    def health(self) -> Health:
+        return self._test.health()
 
     def search(self, centre: int, *, recentre: bool = False, confirm: bool = False) -> None:
         """Start a search around `centre`. With `confirm`, the state is "lost" until it widens."""
+        contrast, puzzled = self.health().contrast, self._test.disproved
         self._tracked = self._state if self.tracking else self._tracked
-        self._test = self._new_test(centre)
-        self._search = self._passes(centre, recentre, confirm)
-        self._look_at(next(self._search))
+        self._search = self._finder.find(
+            centre, contrast, recentre=recentre, confirm=confirm, puzzled=puzzled
+        )
+        self._test.restart(self._controller, centre, self._shots)
+        self._dwell_at(next(self._search))
 
     def use(self, controller: Controller) -> None:
         """Go on with another controller from the present carrier."""
@@ -89,7 +100,8 @@ class Supervisor:
 
     def doubt(self) -> None:
         """After a pause the lock has to be shown anew."""
-        self._test.doubt(0.25)
+        self._test.doubt()
+        self._state = self._controller.hurry(self._state, _AFTER_HOLD)
 
     def run(self, shots: int) -> Judged:
         """Run one block of at most `shots` shots. Call `decide` once it has been handed on."""
@@ -109,41 +121,63 @@ class Supervisor:
         return None if rest is None else self._take(*rest)
 
     def changes_course(self, now_s: float) -> bool:
-        """Whether `decide` is about to start a search."""
-        overdue = now_s - self._verified_s > (self._lock.verify_every_s or np.inf)
-        return self.tracking and self._backend.steerable and bool(self._test.gave_up or overdue)
+        """Whether `decide` is about to start a search, or to ask for more checks."""
+        due = self._test.gave_up or self._overdue(now_s) or self._dawdling()
+        return self.tracking and self._backend.steerable and bool(due)
 
     def decide(self, now_s: float) -> None:
         """Move the search on, or start one."""
         if self._search is not None:
             if len(self._seen) == DWELL:
                 try:
-                    self._look_at(self._search.send(self._seen))
+                    self._dwell_at(self._search.send(self._seen))
                 except StopIteration as found:
-                    self._search, self.trouble, self._verified_s = None, None, now_s
+                    self._search, self._verified_s = None, now_s
                     self._track_from(found.value)
-                    self._announce("searching", CHECKING)
+                    if not self._test.troubled:  # Otherwise only a lock clears the trouble.
+                        self._finder.clear()
+                    if not self.trouble:
+                        self._announce("searching", CHECKING)
         elif self._test.gave_up:
-            self._announce("lost", self._test.gave_up)
-            if self._backend.steerable:
-                self.search(self.good_carrier, recentre=True, confirm=True)
-            else:
-                self._test = self._new_test(self.carrier)
-        elif self.changes_course(now_s):
+            self._lose(self._test.gave_up)
+        elif self._backend.steerable and self._dawdling():
+            self._state = self._controller.hurry(self._state, MOST_DOUBT)
+        elif self._backend.steerable and self._overdue(now_s):
             self._announce("searching", "verifying that the readout follows the qubit")
             self.search(self.good_carrier)
+
+    def _overdue(self, now_s: float) -> bool:
+        return now_s - self._verified_s > (self._lock.verify_every_s or np.inf)
+
+    def _dawdling(self) -> bool:
+        """Whether the checks have grown sparse before they have shown the lock."""
+        return self._test.proving and self._state.schedule & DOUBTS <= CALM * DOUBT
+
+    def _lose(self, reason: str) -> None:
+        if not self._backend.steerable:
+            self._finder.report(reason, "it cannot search while it follows your program")
+            self._test.restart(self._controller, self.carrier, self._shots)
+            return
+        if self._test.troubled:
+            self._finder.report(self.trouble or reason)
+        elif not self._test.was_lost:
+            self._announce("lost", reason)
+        self.search(self.good_carrier, recentre=True, confirm=True)
 
     def _take(self, block: Block, state: State) -> Judged:
         if self.tracking:
             block = self._completed(block)
-            locked, changes, judged = self._test.judge(block, self._shots)
-            if judged < len(block) and self._backend.can_take_back:
-                (block, state), locked = self._backend.take_back(judged), locked[:judged]
+            verdict = self._test.judge(block, self._shots)
+            if verdict.judged < len(block) and self._backend.can_take_back:
+                block, state = self._backend.take_back(verdict.judged)
+                verdict = verdict._replace(locked=verdict.locked[: len(block)])
+            if verdict.changes:
+                self._finder.clear()
         else:
             self._seen = np.append(self._seen, block.outcome)
-            locked, changes = np.zeros(len(block), dtype=bool), []
+            verdict = Verdict(np.zeros(len(block), dtype=bool), [], len(block))
         self._state, self._shots = state, self._shots + len(block)
-        return Judged(block, locked, changes, self.tracking)
+        return Judged(block, verdict, self.tracking)
 
     def _completed(self, block: Block) -> Block:
         """`block` with its estimates and checks, for a back end that says only what it played."""
@@ -158,29 +192,11 @@ class Supervisor:
             )
         return replace(block, estimate=trace.estimate.astype(np.int32), check=trace.check)
 
-    def _passes(self, centre: int, recentre: bool, confirm: bool) -> Looks[int]:
-        while True:
-            # Passes may go on for days, so later ones ask for more evidence against a chance find.
-            sigmas = 6 if self.trouble else 4
-            search = Search(self._backend.grid, self._edge, self._lock.window_hz, sigmas)
-            if (carrier := (yield from search.nearby(centre, recentre=recentre))) is not None:
-                return carrier
-            if confirm and not self.trouble:
-                self._announce("searching", "the loss is confirmed; searching outward")
-            finding = yield from search.outward(centre)
-            if finding.carrier is not None and not finding.trouble:
-                return finding.carrier
-            self.trouble = finding.trouble
-            self._announce("searching", f"{finding.trouble}; still trying")
-
-    def _look_at(self, carrier: int) -> None:
+    def _dwell_at(self, carrier: int) -> None:
         self._state, self._seen = self._dwell.start(carrier), np.zeros(0, dtype=np.uint8)
 
     def _track_from(self, carrier: int) -> None:
         controller, before = self._controller, self._tracked
         self._state = controller.restart(before, carrier) if before else controller.start(carrier)
         self._tracked_from = self._shots
-        self._test = self._new_test(carrier)
-
-    def _new_test(self, carrier: int) -> LockTest:
-        return LockTest(self._controller, self._edge, carrier, self._lock.evidence)
+        self._test.restart(controller, carrier, self._shots)

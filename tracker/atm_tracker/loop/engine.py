@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from msgspec.structs import asdict
+
 from atm_tracker.backends.seam import Backend
 from atm_tracker.base.errors import FinalError, InputError
 from atm_tracker.base.status import Status
@@ -32,7 +34,9 @@ class Engine:
 
     def status(self) -> Status:
         carrier_hz = self._backend.grid.to_hz(self.supervisor.carrier)
-        return Status(*self._journal.shown, carrier_hz, **vars(self._journal.counters))
+        confirmed_to = self.supervisor.confirmed_to
+        figures = vars(self._journal.counters) | asdict(self.supervisor.health())
+        return Status(*self._journal.shown, carrier_hz, confirmed_to=confirmed_to, **figures)
 
     def step(self, max_shots: int | None) -> None:
         """Run one block, or make one try to recover from a fault."""

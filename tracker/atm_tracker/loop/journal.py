@@ -33,14 +33,17 @@ class Journal:
 
     def add(self, judged: Judged) -> None:
         """Hand on a block, with what happened in it."""
-        block, first = judged.block, self.counters.shots
-        for change in judged.changes:
+        block, verdict, first = judged.block, judged.verdict, self.counters.shots
+        for change in verdict.changes:
             at = (first + change.index, float(block.time_s[change.index]))
-            self.show(change.state, change.reason, change.unconfirmed_from, at)
+            if change.state is None:
+                self._emit(Event("warning", *at, time.time(), change.reason))
+            else:
+                self.show(change.state, change.reason, change.unconfirmed_from, at)
         if len(block):
             for sink in self.sinks:
-                sink.add_shots(first, block, judged.locked)
-            self.counters.count(block, judged.locked)
+                sink.add_shots(first, block, verdict.locked)
+            self.counters.count(block, verdict.locked)
         for note in block.notes:
             self.log("warning", note)
 
@@ -58,7 +61,7 @@ class Journal:
         """Note what the outcomes say, and announce it unless it is covered or no news."""
         self.lock = (state, reason)
         state, reason = self.cover or self.lock
-        news = (state, reason) != self.shown and (state, self.shown[0]) != ("lost", "lost")
+        news = (state, reason) != self.shown
         shot, time_s = at or (self.counters.shots, self.counters.time_s)
         data: dict[str, Any] = {"state": state}
         if unconfirmed_from is not None and unconfirmed_from < shot:

@@ -11,7 +11,8 @@ from atm_tracker.base.errors import BackendError, InputError, nearest
 from atm_tracker.base.status import Status
 from atm_tracker.base.units import hz
 from atm_tracker.config.controller import KEYS_BY_KIND
-from atm_tracker.config.loading import ConfigSource, load_config
+from atm_tracker.config.loading import Config, ConfigSource, load_config
+from atm_tracker.control.base import Controller
 from atm_tracker.control.build import build_controller
 from atm_tracker.control.rules import Rule
 from atm_tracker.files.outputs import check_unused
@@ -58,8 +59,7 @@ class Tracker:
         self._recorder: Recorder | None = None
         self._started = self._closed = False
         try:
-            grid, any_probe = self.backend.grid, self.backend.any_probe
-            controller = build_controller(self.config, grid, rule, any_probe=any_probe)
+            controller = self._build(self.config)
             self._engine = Engine(self.config, self.backend, controller, self._journal)
             simulated = self.config.backend.kind == "sim" and backend is None
             virtual = (simulated or dry_run) and not real_time
@@ -158,7 +158,7 @@ class Tracker:
         valid = ["kind", *(key for key in KEYS_BY_KIND[kind] if key != "file")]
         for key in settings.keys() - valid:
             raise InputError(f"controller.{key}: cannot be set for {kind!r}. {nearest(key, valid)}")
-        controller = build_controller(config, self.backend.grid, any_probe=self.backend.any_probe)
+        controller = self._build(config)
         self._take_over("configure")
         self._engine.load(controller)
         self.config = config
@@ -190,6 +190,11 @@ class Tracker:
             "finished" if not kind else "failed" if issubclass(kind, Exception) else "stopped"
         )
 
+    def _build(self, config: Config) -> Controller:
+        backend = self.backend
+        able = {"any_probe": backend.any_probe, "evenly_spaced": backend.evenly_spaced}
+        return build_controller(config, backend.grid, self._rule, **able)
+
     def _start(self) -> None:
         self._started = True
         self._engine.show()
@@ -216,4 +221,4 @@ class Tracker:
     def _close_record(self, status: str) -> None:
         if self._recorder:
             self._journal.sinks.remove(self._recorder)
-            self._recorder.close(status)
+            self._recorder.close(status, self._engine.supervisor.confirmed_to)

@@ -16,7 +16,7 @@ from atm_tracker.base.arrays import Bools, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.status import Event
 from atm_tracker.record import layout
-from atm_tracker.record.files import try_lock
+from atm_tracker.record.files import read_replaced, try_lock
 from atm_tracker.record.run import Run
 
 _CHUNK = 2**18
@@ -197,7 +197,7 @@ def _has_writer(folder: Path) -> bool:
 def _read_info(path: Path) -> layout.RunInfo:
     if not path.is_file():
         raise InputError(f"{path.parent}: this is no run folder, as it has no {layout.INFO}.")
-    table = msgspec.json.decode(path.read_bytes().decode("utf-8-sig"), type=dict)
+    table = msgspec.json.decode(read_replaced(path).decode("utf-8-sig"), type=dict)
     if (found := table.get("format_version")) not in range(1, layout.FORMAT_VERSION + 1):
         raise InputError(
             f"{path}: format_version is {found!r}, and this atm-tracker reads "

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from atm_tracker.base.arrays import Bools, Bytes, Floats, Ints
 from atm_tracker.base.status import Event
@@ -92,6 +92,16 @@ class Run:
         from atm_tracker.record.summary import summarise
 
         return summarise([self])
+
+    def frequency_at(self, time_s: ArrayLike) -> tuple[Floats, Floats]:
+        """The Larmor frequency at these times in hindsight, and its standard error, both in Hz.
+
+        Each estimate rests on the confirmed shots before and after it. Times are on the clock of
+        `time_s`. Both are NaN where nothing is known: outside these shots, and around a loss.
+        """
+        from atm_tracker.analysis.hindsight import frequency_at
+
+        return frequency_at(self, time_s)
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Plot the true and the tracked frequency, the error and the PSD. Saves it to `path`."""
