@@ -90,7 +90,7 @@ class Sequencer:
             elif kind == op.LD:
                 registers[a] = signed(self.user_registers[b]) if b < 16 else self._read(b, now)
             elif kind == op.WVFET:
-                self._play(registers.item(a) + b, now, executed)
+                self._play(registers.item(a) if a else b, now, executed)  # R0 marks a constant.
             elif kind == op.SSR:
                 raise SequencerFault("a negative number is shifted right")
             counter, executed = counter + 1, executed + 1
