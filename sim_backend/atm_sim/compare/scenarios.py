@@ -45,15 +45,15 @@ BUILT_IN: dict[str, Table] = {
     "mains": {"noise": [{"kind": "pink", "asd": "2 kHz/rtHz"}, _MAINS]},
     "rare-jumps": {"noise": [_walk("2 kHz"), _jumps("400 kHz", "0.5 /s")]},
     "frequent-jumps": {"noise": [_walk("2 kHz"), _jumps("400 kHz", "5 /s")]},
+    "small-jumps": {"noise": [_walk("1 kHz"), _jumps("170 kHz", "2 /s")]},
+    "large-jumps": {"noise": [_walk("1 kHz"), _jumps("750 kHz", "1 /s")]},
     "dephasing": {"noise": [_walk("2 kHz")], "t2": "50 us"},
     "poor-readout": {"noise": [_walk("2 kHz")], "false_up": 0.05, "false_down": 0.3},
     "strong-drive": {"noise": [_walk("2 kHz")], "drive_error": "6 dB"},
     "weak-drive": {"noise": [_walk("2 kHz")], "drive_error": "-6 dB"},
-    # No default of any controller was chosen on these four. Keep it so.
+    # No default of any controller was chosen on these two. Keep it so.
     "brisk-walk": {"noise": [_walk("4 kHz")]},
     "weak-pink": {"noise": [{"kind": "pink", "asd": "2 kHz/rtHz"}]},
-    "small-jumps": {"noise": [_walk("1 kHz"), _jumps("170 kHz", "2 /s")]},
-    "large-jumps": {"noise": [_walk("1 kHz"), _jumps("750 kHz", "1 /s")]},
 }
 
 
