@@ -11,6 +11,8 @@ from itertools import islice
 import numpy as np
 import pytest
 import zmq
+from msgspec import to_builtins
+from msgspec.structs import replace
 
 from atm_tracker import (
     Client,
@@ -26,6 +28,7 @@ from atm_tracker import (
     load_run,
 )
 from atm_tracker.service import server
+from atm_tracker.service.connection import Route
 from atm_tracker.service.subscriber import Decoder
 
 
@@ -174,6 +177,15 @@ def test_watch_lock_tells_whether_the_lock_held_throughout(client):
         client.relock()
         client.wait_until_locked()
     assert (calm.held, disturbed.held) == (True, False)
+
+
+def test_watch_lock_waits_for_a_loss_that_is_slow_to_show(client, monkeypatch):
+    locked = replace(client.status(), confirmed_to=0)
+    much_later = replace(locked, shots=locked.shots + 900)
+    answers = iter([locked, much_later, replace(much_later, state="lost", reason="poor readout")])
+    with client.watch_lock() as watch:
+        monkeypatch.setattr(Route, "ask", lambda *_: to_builtins(next(answers)))
+    assert (watch.held, "poor readout" in watch.reason) == (False, True)
 
 
 def test_a_back_end_that_hangs_is_not_shown_as_locked(config, monkeypatch):

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from bokeh.core.properties import value
 from bokeh.document import Document
 from bokeh.layouts import column, row
 from bokeh.models import ColumnDataSource, CustomJS
@@ -185,7 +186,7 @@ class Page:
             "floor": floor.psd if floor else [],
         }
         self._bandwidth.data = {"bandwidth_hz": [floor.bandwidth_hz] if floor else []}
-        self._floor_label.label = "shot-noise floor" + ": needs check shots" * (not floor)
+        self._floor_label.label = value("shot-noise floor" if floor else "floor: not measured yet")
         self._bandwidth_label.visible = bool(floor)
         if floor:
-            self._bandwidth_label.label = f"loop bandwidth, {hz(floor.bandwidth_hz, 2)}"
+            self._bandwidth_label.label = value(f"loop bandwidth, {hz(floor.bandwidth_hz, 2)}")

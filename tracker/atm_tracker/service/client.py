@@ -15,12 +15,14 @@ import zmq
 
 from atm_tracker.base.address import check_address, split_address
 from atm_tracker.base.errors import InputError, ServiceError, ServiceTimeout, nearest
+from atm_tracker.base.units import parse_quantity
 from atm_tracker.service.connection import Route
 from atm_tracker.service.messages import OPERATOR, TOPICS, FullState, ServiceStatus
 from atm_tracker.service.subscriber import Decoder, Message
 
 _POLL_S = 0.01
-_FLAG_SHOTS = 200  # a loss is flagged within this many shots
+_FLAG_SHOTS = 200  # A service of the first release flags a loss within this many shots.
+_CONFIRM_SHOTS = 3000  # Evidence that takes longer than so many shots is not waited for.
 
 
 @dataclass
@@ -126,20 +128,22 @@ class Client:
     def watch_lock(self) -> Iterator[LockWatch]:
         """Say whether the tracker was locked throughout the block.
 
-        A loss takes some shots to show, so the block's end waits for 200 more.
+        A loss takes some shots to show, so the block's end waits until later shots confirm its own.
         """
         watch, state = LockWatch(), self.full_state()
         before, lag = state.status, math.ceil(_FLAG_SHOTS * state.config["lock"]["evidence"])
         yield watch
         try:
-            end = self.status().shots + lag
-            after = self._wait(
-                lambda now: (
-                    now.shots >= end or now.state != "locked" or now.run_id != before.run_id
-                ),
-                max(60.0, self._timeout_s),
-                f"{lag} more shots",
-            )
+            end = self.status().shots
+
+            def decided(now: ServiceStatus) -> bool:
+                confirmed_to = now.shots - lag if now.confirmed_to is None else now.confirmed_to
+                unbroken = (now.run_id, now.interruptions) == (before.run_id, before.interruptions)
+                return confirmed_to >= end or now.state != "locked" or not unbroken
+
+            rate_hz = parse_quantity(state.config["loop"]["shot_rate"], "frequency")
+            timeout_s = max(60.0, self._timeout_s, _CONFIRM_SHOTS / rate_hz)
+            after = self._wait(decided, timeout_s, "later shots to confirm the lock")
         except ServiceError as error:
             watch.reason = str(error)
             return
