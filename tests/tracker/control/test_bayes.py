@@ -2,21 +2,25 @@ import math
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from atm_sim.backend import open_backend
 from atm_tracker import InputError, Options, Tracker, load_config, track
-from atm_tracker.control import bayes_step as layout
-from atm_tracker.control import belief
+from atm_tracker.control.base import State
+from atm_tracker.control.bayes import belief, kalman
+from atm_tracker.control.bayes.memory import MEMORY, recall
 from atm_tracker.control.build import build_controller
 
 WALK = {"kind": "walk", "step": "2 kHz"}
 JUMPS = {"kind": "telegraph", "amplitude": "400 kHz", "rate": "5 /s"}
 ATM_ONLY, MIXED = {"kind": "bayes", "ramsey": False}, {"kind": "bayes"}
+CHECKS = {"lock": {"check_every": 20}}
 
 
 def errors(controller, shots=60_000, **sim):
     """The error and the reported sigma of each shot, once settled."""
-    run = track({"controller": controller, "sim": {"noise": [WALK]} | sim}, shots=shots, seed=5)
+    config = {"controller": controller, "sim": {"noise": [WALK]} | sim} | CHECKS
+    run = track(config, shots=shots, seed=5)
     sigma_hz = None if run.sigma_hz is None else run.sigma_hz[5000:]
     return np.abs(run.carrier_hz - run.larmor_hz)[5000:], sigma_hz
 
@@ -26,7 +30,7 @@ def rms(error_hz):
 
 
 def opened(controller, any_probe=True, **sim):
-    config = load_config({"controller": controller, "sim": {"noise": [WALK]} | sim})
+    config = load_config({"controller": controller, "sim": {"noise": [WALK]} | sim} | CHECKS)
     backend = open_backend(config, Options(seed=5))
     built = build_controller(config, backend.grid, any_probe=any_probe)
     backend.load(built)
@@ -35,7 +39,7 @@ def opened(controller, any_probe=True, **sim):
 
 def learned(controller, **sim):
     backend, built, state = opened(controller, **sim)
-    return backend.run(built, state, 100_000)[1].floats
+    return recall(backend.run(built, state, 100_000)[1])
 
 
 @pytest.mark.parametrize(("step_hz", "shots"), [(500, 400_000), (2000, 150_000)])
@@ -86,38 +90,60 @@ def test_a_sudden_fast_drift_is_not_taken_for_jumps_and_a_bad_readout(seed, tmp_
 
 
 def test_it_learns_the_diffusion_the_jump_rate_and_both_readout_errors():
-    floats = learned(ATM_ONLY, noise=[WALK, JUMPS], false_up=0.1, false_down=0.2)
-    assert math.sqrt(floats[layout.DIFFUSION]) * floats[layout.CELL_HZ] == pytest.approx(2e3, 0.3)
-    assert 2.5e-4 < floats[layout.JUMPS] / floats[layout.EXPOSURE] < 1e-3
-    assert floats[[layout.DARK, layout.BRIGHT]] == pytest.approx([0.1, 0.8], abs=0.04)
+    memory = learned(ATM_ONLY, noise=[WALK, JUMPS], false_up=0.1, false_down=0.2)
+    assert math.sqrt(memory.belief.diffusion) * memory.setup.cell_hz == pytest.approx(2e3, 0.3)
+    assert 2.5e-4 < belief.jump_rate(memory.belief) < 1e-3
+    assert (memory.readout.dark, memory.readout.bright) == pytest.approx([0.1, 0.8], abs=0.04)
+
+
+def test_check_shots_teach_it_a_contrast_of_a_quarter_and_its_interval_still_covers():
+    backend, built, state = opened(MIXED, false_up=0.3, false_down=0.45)
+    block, state = backend.run(built, state, 150_000)
+    readout = recall(state).readout
+    assert (readout.dark, readout.bright) == pytest.approx([0.3, 0.55], abs=0.04)
+    error_hz = np.abs(backend.grid.to_hz(block.estimates()) - block.larmor_hz)
+    assert 0.92 < np.mean((error_hz < 1.96 * block.sigma_hz)[5000:]) < 0.98
+
+
+@pytest.mark.parametrize("controller", [ATM_ONLY, MIXED], ids=["atm", "mixed"])
+@pytest.mark.parametrize("asd", ["2 kHz/rtHz", "10 kHz/rtHz"])
+def test_its_interval_covers_on_pink_noise(controller, asd):
+    error_hz, sigma_hz = errors(controller, 100_000, noise=[{"kind": "pink", "asd": asd}])
+    assert 0.92 < np.mean(error_hz < 1.96 * sigma_hz) < 0.98
 
 
 def test_a_given_readout_error_is_kept_while_the_other_is_learned():
-    floats = learned(ATM_ONLY | {"false_up": 0.1}, false_up=0.1, false_down=0.3)
-    assert floats[layout.DARK] == 0.1
-    assert floats[layout.BRIGHT] == pytest.approx(0.7, abs=0.02)
+    readout = learned(ATM_ONLY | {"false_up": 0.1}, false_up=0.1, false_down=0.3).readout
+    assert readout.dark == 0.1
+    assert readout.bright == pytest.approx(0.7, abs=0.02)
 
 
-def test_a_given_t2_and_readout_make_the_interval_right():
-    qubit = {"t2": "30 us", "false_up": 0.15, "false_down": 0.15}
-    blind, told = (errors(ATM_ONLY | known, **qubit) for known in ({}, qubit))
-    assert np.mean(blind[0] < 1.96 * blind[1]) < 0.88
-    assert 0.92 < np.mean(told[0] < 1.96 * told[1]) < 0.98
+POOR = {"t2": "30 us", "false_up": 0.15, "false_down": 0.15}
+
+
+@pytest.mark.parametrize(
+    ("qubit", "told"), [(POOR, POOR), (POOR, {}), ({"drive_error": "6 dB"}, {})], ids=str
+)
+def test_the_interval_is_right_whether_a_blunt_edge_is_given_or_learned(qubit, told):
+    error_hz, sigma_hz = errors(ATM_ONLY | told, 100_000, **qubit)
+    assert 0.92 < np.mean(error_hz < 1.96 * sigma_hz) < 0.985
+
+
+def blank():
+    return recall(State(None, np.zeros(1, MEMORY)))
 
 
 def test_the_filters_gradient_is_that_of_its_log_likelihood():
-    places = np.arange(-20.0, 22.0)
-    flips, landing = 1 / (1 + np.exp(places / 4)), np.full(41, 1 / 41)
+    flips = 1 / (1 + np.exp(np.arange(-20.0, 22.0) / 4))
     outcomes = np.random.default_rng(0).integers(2, size=40)
 
     def run(log_diffusion, log_rate):
-        prior, posterior, total = np.zeros((3, 41)), np.zeros((3, 123)), np.zeros(3)
-        prior[0, 20] = 1
+        grid, total = blank().belief, np.zeros(3)
+        grid.half, grid.landing[:41], grid.prior[0, 20] = 20, 1 / 41, 1
         for shot, outcome in enumerate(outcomes):
-            base, slope = (0.05, 0.9) if outcome else (0.95, -0.9)
-            sums = belief.weigh(prior, posterior, flips, 0.3, base, slope)
-            rates = math.exp(log_diffusion), math.exp(log_rate)
-            belief.spread(posterior, prior, sums, shot % 3 - 1, *rates, landing)
+            sums = belief.weigh(grid, flips, 0.3, *((0.05, 0.9) if outcome else (0.95, -0.9)))
+            centre = grid.middle + shot % 3 - 1
+            belief.spread(grid, sums, centre, math.exp(log_diffusion), math.exp(log_rate))
             total += math.log(sums[0]), sums[1] / sums[0], sums[2] / sums[0]
         return total
 
@@ -125,11 +151,25 @@ def test_the_filters_gradient_is_that_of_its_log_likelihood():
     assert run(0, -4)[1:] == pytest.approx(np.array(by_differences)[:, 0] / 2e-5, rel=1e-5)
 
 
+@pytest.mark.parametrize("sigma", [2.0, 20.0])
+def test_the_kalman_filters_moments_are_the_closed_form_for_a_gaussian_edge(sigma):
+    gauss, width = blank().kalman, 10.0
+    gauss.frequency, gauss.variance = 107.0, sigma**2
+    share = sigma / math.hypot(sigma, width)
+    z = 7 / sigma * share
+    expected = norm.cdf(z), share * norm.pdf(z), -(share**2) * z * norm.pdf(z)
+    found = kalman.expect(gauss, norm.cdf(np.arange(-200, 201) / width), 100.0, 1.0)
+    assert found == pytest.approx(expected, abs=1e-3)
+
+
 def test_the_pulse_and_its_mirror_alternate_among_ramsey_probes_no_longer_than_they():
     backend, built, state = opened(MIXED)
-    probe = backend.run(built, state, 20_000)[0].probe
-    assert 0.4 < np.mean(probe > 1) < 0.8
-    assert np.diff(probe[probe < 2]).all()
+    block = backend.run(built, state, 20_000)[0]
+    assert 0.5 < np.mean(block.probe > 1) < 0.85
+    assert np.diff(block.probe[(block.probe < 2) & ~block.check]).all()
+    assert block.check.mean() == pytest.approx(1 / 20, abs=0.01)
+    assert np.array_equal(block.check, block.carrier != block.estimates())
+    assert block.probe[block.check].max() == 1
     assert max(each.duration_s for each in built.probes) == pytest.approx(30e-6)
     assert {round(each.peak_hz) for each in built.probes} == {1_000_000}
 
