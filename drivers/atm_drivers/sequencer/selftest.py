@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from atm_drivers.sequencer.run_ahead import RunAheadBackend
 from atm_tracker.backends.selftest import Failed, Found, Skipped, Step
 from atm_tracker.backends.selftest_steps import CommonSteps
 from atm_tracker.base.arrays import Bytes, Floats
@@ -16,13 +17,16 @@ from atm_tracker.base.units import hz, seconds
 from atm_tracker.control.base import Controller
 from atm_tracker.control.build import build_dwell
 
-_FEW_SHOTS, _LONG_RUN_S, _REPEATS, _EXCHANGES = 2, 0.5, 3, 21
+_FEW_SHOTS, _ATTEMPTS, _EXCHANGES = 2, 3, 21
+_LONG_RUN_S, _TIMED_S = 0.5, 2.0
+_SPARE_SHOTS = 100_000
 _PERIOD_TOLERANCE, _LEAST_DUTY_CYCLE = 0.005, 0.95
 
 
 class Played(NamedTuple):
     outcome: Bytes
     time_s: Floats
+    paused: bool
     elapsed_s: float
     """By the host's clock, from before the start to after the stop."""
 
@@ -32,6 +36,8 @@ class SequencerSteps(CommonSteps):
 
     A vendor's subclass may override `now_s`, `exchange`, `read_back` and `gap_free`.
     """
+
+    backend: RunAheadBackend
 
     @property
     def gap_free(self) -> bool:
@@ -50,11 +56,18 @@ class SequencerSteps(CommonSteps):
         """Whether the instrument confirms the frequency just played. Raises if it tells another."""
         return False
 
-    def play(self, controller: Controller, carrier: int, shots: int) -> Played:
-        """At least `shots` shots, after which the sequencer is stopped."""
+    def play(
+        self, controller: Controller, carrier: int, shots: int, cut_off: bool = False
+    ) -> Played:
+        """At least `shots` shots, after which the sequencer is stopped.
+
+        With `cut_off` it is asked for more, so that it cannot end before the host notices.
+        """
+        spare = _SPARE_SHOTS if cut_off else 0
         state, blocks, began_s = controller.start(carrier), [], self.now_s()
+        starts = self.backend.starts
         while shots > 0:
-            block, state = self.backend.run(controller, state, shots)
+            block, state = self.backend.run(controller, state, shots + spare)
             blocks.append(block)
             shots -= len(block)
         if last := self.backend.drain():
@@ -62,6 +75,7 @@ class SequencerSteps(CommonSteps):
         return Played(
             np.concatenate([block.outcome for block in blocks]),
             np.concatenate([block.time_s for block in blocks]),
+            self.backend.starts > starts + 1,
             self.now_s() - began_s,
         )
 
@@ -117,8 +131,9 @@ class SequencerSteps(CommonSteps):
                 began_s = self.now_s()
                 self.exchange()
                 trips_s.append(self.now_s() - began_s)
-            time_s = self.play(self.controller, self._start(), self._long_run).time_s
-            duty = min(1.0, float((len(time_s) - 1) * self._period_s / (time_s[-1] - time_s[0])))
+            run = self.play(self.controller, self._start(), self._long_run)
+            played_s = (len(run.time_s) - 1) * self._period_s
+            duty = played_s / float(np.ptp(run.time_s)) if run.paused else 1.0
             trip_s = float(np.median(trips_s))
             text = (
                 f"{seconds(trip_s, 3)}, and at most {seconds(max(trips_s), 3)}; "
@@ -127,7 +142,7 @@ class SequencerSteps(CommonSteps):
             if self.gap_free and duty < _LEAST_DUTY_CYCLE:
                 raise Failed(f"{text}, since the host cannot keep up", remedy)
             figures = {"round_trip_s": trip_s, "longest_s": max(trips_s), "duty_cycle": duty}
-            paused = self.gap_free and self._unbroken(time_s) < len(time_s)
+            paused = self.gap_free and run.paused
             return Found(text, figures, f"The shots paused. {remedy}" if paused else "")
 
         return Step("round trip", check, remedy, self._steered)
@@ -139,11 +154,17 @@ class SequencerSteps(CommonSteps):
         )
 
         def check() -> Found:
-            period_s, error_s = self._timed_period()
-            text = f"a shot every {seconds(period_s, 4)} ± {seconds(error_s, 2)}"
-            if abs(period_s - self._period_s) > error_s + _PERIOD_TOLERANCE * self._period_s:
-                raise Failed(f"{text}, and loop.shot_rate means {seconds(self._period_s)}", remedy)
-            return Found(text, {"shot_period_s": period_s, "shot_period_error_s": error_s})
+            text = ""
+            # A busy host can spoil one attempt.
+            for period_s, error_s in filter(None, (self._timed_period() for _ in range(_ATTEMPTS))):
+                text = f"a shot every {seconds(period_s, 4)} ± {seconds(error_s, 2)}"
+                if abs(period_s - self._period_s) <= error_s + _PERIOD_TOLERANCE * self._period_s:
+                    figures = {"shot_period_s": period_s, "shot_period_error_s": error_s}
+                    sooner = ", or sooner: the host asks for a block only when it is due"
+                    return Found(text if self.gap_free else text + sooner, figures)
+            if not text:
+                raise Skipped("the shots pause too often to be timed")
+            raise Failed(f"{text}, and loop.shot_rate means {seconds(self._period_s)}", remedy)
 
         return Step("shot period", check, remedy, self._steered)
 
@@ -159,30 +180,14 @@ class SequencerSteps(CommonSteps):
     def _steered(self) -> str:
         return "probes at loop.shot_rate for a few seconds, anywhere in loop.band"
 
-    def _unbroken(self, time_s: Floats) -> int:
-        """How many shots come before the first pause."""
-        pauses = np.flatnonzero(np.diff(time_s) > 1.5 * self._period_s)
-        return int(pauses[0]) + 1 if len(pauses) else len(time_s)
-
-    def _timed_period(self) -> tuple[float, float]:
-        """A long run less a short one, which takes as long to start and stop. And its error."""
-
-        def runs(shots: int) -> list[Played]:
-            return [self.play(self.controller, self._start(), shots) for _ in range(_REPEATS)]
-
-        def overhead_s(run: Played) -> float:
-            return run.elapsed_s - len(run.time_s) * self._period_s
-
-        def whole(tried: list[Played]) -> list[Played]:
-            return [run for run in tried if self._unbroken(run.time_s) == len(run.time_s)]
-
-        long = runs(self._long_run if self.gap_free else self.backend.block_shots)
-        if not whole(long):
-            long = runs(max(min(self._unbroken(run.time_s) for run in long) // 2, 1))
-        # A busy host only ever adds time, so the quickest of each is the truest.
-        first, second = (min(whole(each) or each, key=overhead_s) for each in (runs(1), long))
-        shots = len(second.time_s) - len(first.time_s)
-        if shots < 1 or not whole([second]):
-            raise Skipped("the shots pause too often to be timed")
-        # The host learns of the end by asking, so it may be late by as much as a short run takes.
-        return (second.elapsed_s - first.elapsed_s) / shots, abs(overhead_s(first)) / shots
+    def _timed_period(self) -> tuple[float, float] | None:
+        """A long run less a lone shot, which takes as long to start and stop. And its error."""
+        start, stream = self._start(), self.gap_free
+        lone_s = min(self.play(self.controller, start, 1).elapsed_s for _ in range(_ATTEMPTS))
+        shots = max(round(_TIMED_S / self._period_s), 12) if stream else self.backend.block_shots
+        run = self.play(self.controller, start, shots, cut_off=stream)
+        if len(run.time_s) < 2 or run.paused:
+            return None
+        periods = len(run.time_s) - 1
+        # The host learns of the end by asking, and may be late by as much as a lone shot takes.
+        return (run.elapsed_s - lone_s) / periods, (lone_s + self._period_s) / periods

@@ -173,7 +173,7 @@ class ZurichSteps(SequencerSteps):
                 instrument.adjust(level, self._zurich.trigger_level_v)
             return "it reads 1 with the trigger level far down, and 0 with it far up"
 
-        return Step("outcome input", check, remedy, "a few hundred probes near loop.carrier")
+        return Step("outcome input", check, remedy, "about a hundred probes, anywhere in loop.band")
 
     def _read_oscillator(self) -> float:
         path = f"sgchannels/{self._zurich.channel}/oscs/0/freq"
