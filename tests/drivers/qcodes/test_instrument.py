@@ -57,6 +57,16 @@ def test_a_snapshot_plays_no_shot_and_is_json(tracker):
     assert described["metadata"]["config"]["sim"]["larmor"] == "18.0004 GHz"
 
 
+def test_the_check_shots_figures_are_nan_until_they_can_tell():
+    config = {"sim": {"false_up": 0.05, "false_down": 0.15}}
+    with closing(TrackerInstrument("tracker", config, seed=1)) as tracker:
+        figures = (tracker.contrast, tracker.false_up, tracker.false_down, tracker.edge_width)
+        assert np.isnan([figure() for figure in figures]).all()
+        tracker.retrack(40_000)
+        assert [figure() for figure in figures[:3]] == pytest.approx([0.8, 0.05, 0.15], abs=0.1)
+        assert tracker.edge_width() == pytest.approx(73e3, rel=0.5)
+
+
 def test_a_gain_that_is_set_is_the_step_from_then_on(tracker):
     tracker.retrack()
     tracker.gain(5e3)

@@ -77,7 +77,8 @@ def test_the_awgs_that_load_files_track_too(lab, station, awg_model, model):
 )
 def test_a_wrong_sign_never_locks_and_is_named(lab, keys, advice):
     tracker = lab(keys).track()
-    assert tracker.run(650).locked_shots == 0
+    assert any(tracker.trouble for _ in tracker.blocks(5000))
+    assert tracker.status.locked_shots == 0
     assert advice in tracker.trouble
 
 
