@@ -32,6 +32,7 @@ def serve(spawn):
 
     def start(*arguments):
         flags = [f"--set={key}={address}" for key, address in ANY_PORT.items()]
+        flags += ["--seed=1", "--set=sim.noise=[]"]
         process, text = spawn("serve", "--json", *flags, *arguments), ""
         while not text.endswith("}\n"):
             line = process.stdout.readline()
