@@ -27,6 +27,11 @@ class MadeUpQubit:
     def __init__(self) -> None:
         self._chance, self._up, self._checks = random.Random(0), 0, 0
         self._habit: tuple[float, float] = _HABITS[0]
+        self._pushes: list[int] = []
+
+    def push(self, up: int) -> None:
+        """Have the next few ordinary shots all point one way."""
+        self._pushes = [up] * 16
 
     def outcome(self, played: int, probe: int, estimate: int, check: int) -> int:
         if check:
@@ -34,6 +39,8 @@ class MadeUpQubit:
             stage = self._checks // _CHECKS_A_STAGE % len(_RIGHT_ANSWERS)
             right = self._chance.random() < _RIGHT_ANSWERS[stage]
             return int(((played < estimate) == right) == probe)
+        if self._pushes:
+            return int(self._pushes.pop() == probe)
         if self._chance.random() < 1 / 40:
             self._habit = self._chance.choice(_HABITS)
         self._up = int(self._chance.random() < self._habit[self._up])
@@ -108,6 +115,7 @@ def trials(
     series += [(dwell, top // 3, (5, 40)), *((dwell, carrier, (2,)) for carrier in dwells_at)]
     for running, carrier, blocks in series:
         state = running.start(carrier)
+        qubit.push(int(carrier > 0))  # Against the band's limit, where it starts at one.
         for shots in blocks:
             yield (trial := Trial(shot, running, state, shots, qubit))
             state = trial.finish()

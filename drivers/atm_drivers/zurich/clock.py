@@ -22,12 +22,12 @@ class ShotClock:
     def at(self, shot: int) -> float:
         return self._first_s + shot * self._period_s
 
-    def observe(self, over: int, not_over: int, asked_s: float, replied_s: float) -> None:
-        """At some time in that round trip, `over` shots had been played, and `not_over` not."""
-        behind_s, ahead_s = asked_s - self.at(not_over), self.at(over - 1) - replied_s
+    def observe(self, begun: int, not_begun: int, asked_s: float, replied_s: float) -> None:
+        """At some time in that round trip, this many shots had begun, and that many had not."""
+        behind_s, ahead_s = asked_s - self.at(not_begun), self.at(begun - 1) - replied_s
         if behind_s > 0:
             self._error_s = max(self._error_s, behind_s)
-        elif over and ahead_s > 0:
+        elif begun and ahead_s > 0:
             self._error_s = min(self._error_s, -ahead_s)
 
     def even(self, shots: int) -> Floats:

@@ -107,7 +107,9 @@ class Stream:
             coming = 2**62
         elif not job.followed:
             coming = min(coming, job.allowed + 1)
-        self.clock.observe(job.count, coming, asked_s, self._timer.now_s())
+        # A word is handed over in the shot after its last.
+        begun = job.count + bool(job.count and not job.ended)
+        self.clock.observe(begun, coming, asked_s, self._timer.now_s())
         self._logged = self._logged if reading.logged is None else reading.logged
         return reading.changed
 
