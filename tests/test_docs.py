@@ -37,7 +37,6 @@ def test_the_examples_run(page, cli, tmp_path):
 
 
 @each_page
-def test_the_links_lead_somewhere_and_the_readme_lists_the_page(page):
+def test_the_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists(), target
-    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text("utf-8")

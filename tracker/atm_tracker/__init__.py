@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from atm_tracker.config.fields import Section as Section
     from atm_tracker.control.rules import Rule as Rule
     from atm_tracker.design import design_pulse as design_pulse
+    from atm_tracker.loop.replay import replay as replay
     from atm_tracker.loop.track import track as track
     from atm_tracker.loop.tracker import Tracker as Tracker
     from atm_tracker.pulses.atm import AtmPulse as AtmPulse
@@ -79,6 +80,7 @@ _HOMES = {
     "load_config": "config",
     "load_run": "record.reader",
     "measure_edge": "pulses.edge",
+    "replay": "loop.replay",
     "track": "loop.track",
 }
 __all__ = list(_HOMES)

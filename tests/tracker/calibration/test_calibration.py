@@ -4,7 +4,9 @@ import tomllib
 import numpy as np
 import pytest
 
-from atm_tracker import BackendError, calibrate, load_config, track
+from atm_sim import SimulatedQubit
+from atm_sim.backend import SteppedSimulator
+from atm_tracker import BackendError, Options, calibrate, load_config, track
 
 
 @pytest.mark.parametrize(
@@ -54,3 +56,45 @@ def test_pink_noise_shows_as_wander_and_dephasing_does_not():
 def test_without_a_resonance_it_fails_and_says_so():
     with pytest.raises(BackendError, match="no resonance within 10 MHz"):
         calibrate({"sim": {"larmor": "18.04 GHz"}}, seed=1)
+
+
+def test_a_qubit_that_leaves_meanwhile_is_noticed_and_does_not_spoil_the_figures():
+    away = {"kind": "step", "amplitude": "30 MHz", "time": "1 s"}
+    found = calibrate({"sim": {"false_down": 0.15, "noise": [away]}}, shots=2e4, seed=1)
+    assert "out of range for 5" in found.warnings[0]
+    assert abs(found.false_down.value - 0.15) < 3.5 * found.false_down.error < 0.08
+    with pytest.raises(BackendError, match="out of range for 9"):
+        calibrate({"sim": {"noise": [away | {"time": "0.06 s"}]}}, shots=2e4, seed=1)
+
+
+@pytest.mark.parametrize(
+    ("offset", "share"), [("300 kHz", 0.5), ("600 kHz", 0.5), ("400 kHz", 0.25)]
+)
+def test_a_second_line_is_refused_by_name(offset, share):
+    line = {"kind": "line", "offset": offset, "share": share}
+    with pytest.raises(BackendError, match="a second line"):
+        calibrate({"sim": {"swapped_sideband": True, "noise": [line]}}, shots=2e4, seed=1)
+
+
+def test_a_response_of_another_shape_is_a_misfit_and_a_sound_one_is_not():
+    assert not calibrate({"sim": {"t2": "50 us"}}, shots=2e4, seed=1).warnings
+    line = {"kind": "line", "offset": "200 kHz", "share": 0.12}
+    try:
+        said = str(calibrate({"sim": {"noise": [line]}}, seed=1))
+    except BackendError as error:
+        said = str(error)
+    assert "misses the shots" in said or "a second line" in said
+
+
+def test_a_source_that_settles_late_is_noticed():
+    class Slow(SteppedSimulator):
+        asked_hz = 18e9
+
+        def set_carrier(self, frequency_hz):
+            late = abs(frequency_hz - self.asked_hz) > 2e6
+            super().set_carrier(self.asked_hz if late else frequency_hz)
+            self.asked_hz = frequency_hz
+
+    config = load_config({})
+    backend = Slow(config, Options(), SimulatedQubit(config, 1))
+    assert "settle" in calibrate(config, shots=16_000, backend=backend, seed=1).warnings[0]

@@ -1,4 +1,4 @@
-"""Find the resonance, then take looks around it while following its drift."""
+"""Find the resonance, then dwell around it while following its drift."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -10,10 +10,13 @@ from atm_tracker.base.arrays import Bytes
 from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import hz
-from atm_tracker.calibration.fit import Calibration, Looks, fit_response
+from atm_tracker.calibration.fit import Survey, fit_response
+from atm_tracker.calibration.result import Calibration
 from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.build import build_controller, build_dwell
-from atm_tracker.lock.search import DWELL, Search
+from atm_tracker.lock.scan import SECOND_LINE, scan
+from atm_tracker.lock.search import DWELL, Dwells, Finding, Search
+from atm_tracker.loop.length import whole_shots
 from atm_tracker.pulses.edge import measure_edge
 
 DEFAULT_SHOTS = 40_000
@@ -24,7 +27,7 @@ Dwell = Callable[[int], Bytes]
 def calibrate(
     config: ConfigSource = None,
     *,
-    shots: int = DEFAULT_SHOTS,
+    shots: float = DEFAULT_SHOTS,
     seed: int | None = None,
     backend: Backend | None = None,
     dry_run: bool = False,
@@ -35,7 +38,7 @@ def calibrate(
     `progress` is called with the share that is done.
     """
     config = load_config(config)
-    if not 2000 <= shots <= 2_000_000:
+    if not 2000 <= (shots := whole_shots(shots)) <= 2_000_000:
         raise InputError(f"shots: {shots} must be from 2,000 to 2,000,000.")
     options = Options(choose_seed(seed), dry_run)
     with closing(open_backend(config, options, backend)) as opened:
@@ -46,7 +49,7 @@ def calibrate(
             state, seen = still.start(carrier), np.zeros(0, dtype=np.uint8)
             while len(seen) < DWELL:
                 try:
-                    block, state = opened.run(still, state, DWELL - len(seen))
+                    block, state = opened.run(still, state, DWELL - len(seen), None)
                 except Exception as error:
                     raise BackendError(f"The back end failed: {error}") from error
                 seen = np.append(seen, block.outcome)
@@ -54,27 +57,52 @@ def calibrate(
 
         centre, sign = _find(config, grid, dwell)
         rng = np.random.default_rng(options.seed)
-        looks = _survey(config, grid, dwell, centre, sign, shots // (2 * DWELL), rng, progress)
-    return fit_response(config, looks, sign)
+        survey = _take_survey(
+            config, grid, dwell, centre, sign, shots // (2 * DWELL), rng, progress
+        )
+        found = fit_response(config, survey, sign)
+        probe = config.pulse.probe()
+        if found.misfit or found.sensitivity_hz.value > 1.25 * measure_edge(probe).sensitivity_hz:
+            _refuse_two_lines(config, grid, dwell, found)
+    return found
+
+
+def _refuse_two_lines(config: Config, grid: Grid, dwell: Dwell, found: Calibration) -> None:
+    """They pass for one wide edge, halfway between them."""
+    inverted = found.invert_readout != config.backend.invert_readout
+    swapped = found.swap_sideband != config.backend.swap_sideband
+
+    def corrected(carrier: int) -> Bytes:
+        pairs = (dwell(carrier) ^ inverted).reshape(-1, 2)
+        return pairs[:, :: -1 if swapped else 1].ravel()
+
+    centre = round((found.resonance_hz.value - grid.low_hz) / grid.step_hz)
+    trouble = _play(scan(grid, config.pulse.probe(), centre), corrected).trouble or ""
+    if trouble.startswith(SECOND_LINE):
+        raise BackendError(f"No single resonance to calibrate on. There is {trouble}.")
+
+
+def _play(dwells: Dwells[Finding], dwell: Dwell) -> Finding:
+    try:
+        carrier = next(dwells)
+        while True:
+            carrier = dwells.send(dwell(carrier))
+    except StopIteration as end:
+        finding: Finding = end.value
+        return finding
 
 
 def _find(config: Config, grid: Grid, dwell: Dwell) -> tuple[int, int]:
     """The carrier on resonance, and −1 if the feedback has the wrong sign."""
     for _ in range(_PASSES):
         search = Search(config, grid, 4.5)
-        looks = search.outward(grid.to_carrier(config.loop.carrier_hz))
-        try:
-            carrier = next(looks)
-            while True:
-                carrier = looks.send(dwell(carrier))
-        except StopIteration as end:
-            finding = end.value
+        finding = _play(search.outward(grid.to_carrier(config.loop.carrier_hz)), dwell)
         if finding.carrier is not None:
             return finding.carrier, -1 if finding.trouble else 1
     raise BackendError(f"Nothing to calibrate on: {finding.trouble}.")
 
 
-def _survey(
+def _take_survey(
     config: Config,
     grid: Grid,
     dwell: Dwell,
@@ -83,8 +111,8 @@ def _survey(
     count: int,
     rng: np.random.Generator,
     progress: Callable[[float], object] | None,
-) -> Looks:
-    """Alternate a look on the resonance, which follows it, with one at a random offset."""
+) -> Survey:
+    """Alternate a dwell on the resonance, which follows it, with one at a random offset."""
     probe = config.pulse.probe()
     edge = measure_edge(probe)
     reach_hz, sensitivity_hz = abs(edge.far_edge_hz), edge.sensitivity_hz
@@ -97,10 +125,10 @@ def _survey(
         )
     far_hz = np.clip(room_hz, -5 * probe.extent_hz, 5 * probe.extent_hz)
 
-    def look(frequency_hz: float) -> tuple[float, float, float]:
+    def sample(frequency_hz: float) -> tuple[float, float, float, float]:
         carrier = min(max(round((frequency_hz - grid.low_hz) / grid.step_hz), 0), grid.top)
         outcome = dwell(carrier)
-        return grid.to_hz(carrier), outcome[0::2].mean(), outcome[1::2].mean()
+        return grid.to_hz(carrier), outcome[0::2].mean(), outcome[1::2].mean(), outcome[:2].mean()
 
     rows, stride, last = [], 1.0, 0.0
     # Of eight samples, four are on the edge, two on a plateau, one anywhere, and one far off.
@@ -111,13 +139,13 @@ def _survey(
     )
     offsets_hz[far], offsets_hz[plateau] = far_hz, np.sign(room_hz) * 0.35 * reach_hz
     for index in range(count):
-        guide = look(centre_hz)
+        guide = sample(centre_hz)
         says = sign * (guide[2] - guide[1])
-        # A second emphatic look the same way means that the qubit is running off.
+        # A second emphatic dwell the same way means that the qubit is running off.
         stride = min(2 * stride, 8.0) if says * last > 0.5 else max(stride / 2, 1.0)
         centre_hz, last = guide[0] + 0.4 * stride * says * sensitivity_hz, says
-        rows.append((guide, look(centre_hz + offsets_hz[index])))
+        rows.append((guide, sample(centre_hz + offsets_hz[index])))
         if progress:
             progress((index + 1) / count)
     guides, samples = np.array(rows).transpose(1, 2, 0)
-    return Looks(guides, samples, far, plateau)
+    return Survey(guides[:3], samples[:3], far, plateau, guides[3])

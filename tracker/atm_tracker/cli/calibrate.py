@@ -9,7 +9,7 @@ from rich.progress import Progress
 
 from atm_tracker.base.units import hz
 from atm_tracker.calibration import measure
-from atm_tracker.calibration.fit import Estimate
+from atm_tracker.calibration.result import Estimate
 from atm_tracker.cli.common import (
     AsJson,
     ConfigPath,
@@ -21,8 +21,6 @@ from atm_tracker.cli.common import (
     report,
 )
 from atm_tracker.files.outputs import check_unused, create
-from atm_tracker.plots.calibration import plot_calibration
-from atm_tracker.plots.figures import save
 from atm_tracker.pulses.edge import measure_edge
 
 _FORMAT_VERSION = 1
@@ -63,33 +61,23 @@ def calibrate(
     for name, value in vars(found).items():
         if isinstance(value, Estimate | bool | float):
             result[name] = value._asdict() if isinstance(value, Estimate) else value
+    result |= {"warnings": found.warnings}
     result |= {"config_lines": found.config_lines(), "plot": str(folder / "calibration.png")}
     with create(folder / "calibration.json") as file:
         file.write(json.dumps(result, indent=2).encode())
-    save(plot_calibration(found), folder / "calibration.png")
+    found.plot(folder / "calibration.png")
 
     def verdict(wanted: bool, key: str, fault: str, sound: str) -> str:
         change = wanted != getattr(loaded.backend, key)
         return f"{fault if wanted else sound}: {'CHANGE' if change else 'keep'} backend.{key}"
 
-    resonance, sensitivity = found.resonance_hz, found.sensitivity_hz
-    ideal = hz(measure_edge(loaded.pulse.probe()).sensitivity_hz, 3)
-    shares = {
-        "contrast": found.contrast,
-        "false_up": found.false_up,
-        "false_down": found.false_down,
-    }
+    ideal = f" (ideal: {hz(measure_edge(loaded.pulse.probe()).sensitivity_hz, 3)})"
     rows = [
-        ("resonance", f"{hz(resonance.value, 10)} +- {hz(resonance.error, 2)}"),
-        ("S", f"{hz(sensitivity.value, 3)} +- {hz(sensitivity.error, 2)} (ideal: {ideal})"),
-        *((name, f"{share.value:.3f} +- {share.error:.3f}") for name, share in shares.items()),
+        *((label, value + ideal * (label == "S")) for label, value in found.rows()),
         ("polarity", verdict(found.invert_readout, "invert_readout", "inverted", "upright")),
         ("sideband", verdict(found.swap_sideband, "swap_sideband", "swapped", "as expected")),
         ("plot", result["plot"]),
     ]
-    if found.wander_hz > sensitivity.value / 8:
-        moved = f"the qubit moves {hz(found.wander_hz, 2)} between looks, so S is an upper bound"
-        rows.insert(2, ("warning", moved))
     report(result, rows, as_json)
     if not as_json:
         print(f"\n{found.config_lines()}", end="")

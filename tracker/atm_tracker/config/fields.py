@@ -15,6 +15,7 @@ from pydantic import (
 )
 from pydantic_core import core_schema
 
+from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import format_quantity, parse_quantity
 
 if TYPE_CHECKING:
@@ -53,6 +54,10 @@ class Section(BaseModel):
     def problems(self, config: "Config") -> Iterator[Problem]:
         """Mistakes that no single key shows."""
         return iter(())
+
+    def grid(self, config: "Config") -> Grid:
+        """The carriers that the back end of this section can play."""
+        return Grid.around(config.loop)
 
 
 def quantity(kind: str, low: float | None = None, high: float | None = None) -> GetPydanticSchema:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from atm_tracker.base.errors import InputError, nearest
+from atm_tracker.base.grid import Grid
 from atm_tracker.base.plugins import plugins
 from atm_tracker.config.controller import ControllerSection
 from atm_tracker.config.fields import Section
@@ -58,6 +59,10 @@ class Config:
         """The section that a back end registered with this model, or its defaults."""
         found = [section for section in self._plugged.values() if isinstance(section, model)]
         return found[0] if found else model()
+
+    def grid(self) -> Grid:
+        """The carriers that the configured back end can play, found without opening it."""
+        return self._plugged.get(self.backend.kind, self.loop).grid(self)
 
     def replace(self, overrides: Mapping[str, Any]) -> "Config":
         """A copy with these dotted keys changed, validated anew."""

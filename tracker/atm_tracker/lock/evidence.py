@@ -35,10 +35,11 @@ EVIDENCE = np.dtype(
         ("warned", "?"),
         ("owed", "f8"),  # the evidence that is needed after a hold or an alarm
         ("owed_for", "i8"),  # checks
-        ("best", "f8"),  # the highest contrast of all checks together during this lock
+        ("best", "f8"),  # the highest contrast that all checks together surely had in this lock
         ("former", "f8"),  # that of a lock which a falling contrast ended, or 0
         ("last_round", "f8"),  # the contrast in the last round of waiting for it to hold steady
         ("expected", "f8"),  # the least contrast that needs no scan to explain it
+        ("settling", "i8"),  # checks left, within which a bad start is forgiven
         ("failures", "i8"),  # proofs that failed in a row
         ("wrong_in_a_row", "i8"),
         ("credit", "f8"),  # the evidence since shot `pending`
@@ -63,6 +64,7 @@ _AFTER_ALARM, _CONFIRMATION = 7.0, 6.0
 # After a hold, seven right answers and two for each wrong one. So 50 shots nearly always suffice.
 _AFTER_HOLD, _TRUSTED_AFTER_HOLD = 3.25, 0.6
 _PATIENCE = 160  # checks: dense ones, while a gain of 9 kHz crosses 1 MHz and then shows the lock
+_SETTLING = 400  # checks, in which a controller that adapts can find a gain that keeps up
 _MEMORY = 8192  # checks, which give the contrast to about 0.015
 _ROUND = 600  # This over the squared contrast is the checks that give it to 4 %.
 
@@ -79,6 +81,7 @@ def restart(rows: NDArray[np.void], carrier: int, shot: int) -> None:
     """Ask for a new proof, of tracking that starts with this shot."""
     for name in ("recent", "score", "proven", "alarmed", "warned", "owed", "best", "credit"):
         rows[name] = 0
+    rows["settling"] = _SETTLING
     rows["good_carrier"], rows["pending"], rows["confirmed_to"] = carrier, shot, shot
 
 
@@ -138,15 +141,15 @@ def _reweigh(test: Any) -> None:
     counts = test.known
     seen, checks = contrast(counts, 0, 3)
     lately = _cautious(seen, checks)
-    test.best = max(test.best, lately) if checks >= 256 else lately
+    test.best = max(test.best, lately - 2 * (seen - lately))  # so that no lucky stretch sets it
     # A lock that was proven by luck must not set the standard, so `expected` bounds them all.
-    good = min(max(test.best, _GOOD, 1.1 * test.expected), _MOST_TRUSTED)
+    good = min(max(test.best, lately, _GOOD, 1.1 * test.expected), _MOST_TRUSTED)
     _weigh(test, _ALL, good, max(_BAD, 0.55 * test.expected))
     if test.alarmed:
         _weigh(test, _RETURN, good, 0.4 * good)
     else:
         _weigh(test, _RETURN, min(good, _TRUSTED_AFTER_HOLD), 0.0)
-    usual = min(max(test.best, _BAD), 0.85)
+    usual = min(max(test.best, lately, _BAD), 0.85)
     _weigh(test, _FADE, usual, 0.6 * usual)
     test.warned &= not (checks > 1024 and seen > 0.9 * test.best)
     readout = max(_cautious(*contrast(counts, FAR, 3)), lately, _GOOD, 1.3 * test.expected)
@@ -165,13 +168,16 @@ def _prove(test: Any) -> int:
     # Each side is held to the readout's contrast: to a hopeful one to pass, a cautious one to fail.
     hopeful = max((far * far_checks + 2) / (far_checks + 2), seen)
     cautious, sides = max(_cautious(far, far_checks), 0.0), True
-    disproof = -test.evidence * _DISPROOF
+    against = min(_above(seen, checks, _GOOD), 2 * _above(seen, checks, test.expected))
     for side in (ABOVE, BELOW):
         near, near_checks = contrast(counts, side, side + 1)
         sides &= near_checks == 0 or near > 1.4 * _NEAR_BAD * hopeful
-        if _above(near, near_checks, _NEAR_GOOD[0] * cautious) < disproof:
-            return GAVE_UP
-    if min(_above(seen, checks, _GOOD), 2 * _above(seen, checks, test.expected)) < disproof:
+        against = min(against, _above(near, near_checks, _NEAR_GOOD[0] * cautious))
+    test.settling -= test.settling > 0
+    if test.settling and against < -_DISPROOF / 2:
+        counts[:] = 0
+        return NO_NEWS
+    if against < -test.evidence * _DISPROOF:
         return GAVE_UP
     # A contrast that has fallen may be on its way to nothing. It has to come back, or hold steady.
     if test.former and checks >= _ROUND / max(seen, _ENOUGH) ** 2:
@@ -212,7 +218,10 @@ def _repay(test: Any, shot: int, wrong: int) -> int:
     test.owed = min(test.owed + test.weight[_RETURN, wrong], most)
     test.owed_for += 1
     if test.owed > 0:
-        patience = _PATIENCE * (_MOST_TRUSTED / min(max(test.best, _GOOD), _MOST_TRUSTED)) ** 2
+        patience = (
+            _PATIENCE
+            * (_MOST_TRUSTED / min(max(test.best, _GOOD, test.expected), _MOST_TRUSTED)) ** 2
+        )
         return GAVE_UP if test.owed_for > test.evidence * patience else NO_NEWS
     if test.alarmed:
         test.alarmed, test.pending, test.confirmed_to, test.credit = False, shot, shot, 0.0

@@ -11,13 +11,15 @@ from atm_tracker.base.arrays import Bools, Bytes
 from atm_tracker.base.jit import kernel
 from atm_tracker.base.status import Health, LockState
 from atm_tracker.control.base import Controller
+from atm_tracker.control.health import measure_health
 from atm_tracker.lock import balance, evidence
-from atm_tracker.lock.health import find_cause, measure_health
+from atm_tracker.lock.causes import find_cause
 from atm_tracker.pulses.edge import Edge
 
 _CHECKED = "the check shots find the edge at the carrier"
 _BALANCED = "the outcomes are balanced on the edge"
 _WRONG = "too many check shots are answered wrongly"
+_FADING = "the check shots' contrast is falling: the readout is drifting, or the noise has grown"
 _UNSHOWN = 1 << len(balance.REASONS)  # the check shots' bit among the balance test's alarms
 _BALANCE_DELAY = 200  # shots from a jump to the balance test's alarm, at most
 
@@ -69,7 +71,7 @@ def _judge(
             news = evidence.count_check(test, first_shot + shot, carrier, place, flips, flips ^ bit)
             unshown = 0 if test.proven and test.owed <= 0 else _UNSHOWN
             if test.proven:
-                balance.follow_contrast(scales, max(test.best, evidence.LEAST_CONTRAST))
+                balance.follow_contrast(scales, max(test.best, test.expected))
         alarms[shot] = scales.alarms | unshown
         if news or was_locked != (alarms[shot] == 0):
             return shot + 1, news
@@ -160,7 +162,7 @@ class LockTest:
             done, news = _judge(*tests, shots, alarms, done)
             self._shots, raised = first_shot + done, int(alarms[done - 1])
             if news == evidence.FADING:
-                changes.append(Change(done - 1, None, self._fading()))
+                changes.append(Change(done - 1, None, _FADING))
             if self._locked != (raised == 0):
                 self._locked, self.was_lost = raised == 0, raised != 0
                 changes.append(self._change(done - 1, raised))
@@ -175,12 +177,6 @@ class LockTest:
         since = min(self.confirmed_to, self._shots - 1 - _BALANCE_DELAY)
         return Change(index, "lost", next(reasons, _WRONG), since)
 
-    def _fading(self) -> str:
-        return (
-            f"the check shots' contrast is falling, from {self._evidence['best'][0]:.2f}: "
-            "the readout is drifting, or the noise has grown"
-        )
-
     def _give_up(self, raised: int) -> None:
         test, scales = self._evidence[0], self._balance[0]
         self._puzzled = raised == _UNSHOWN
@@ -192,7 +188,7 @@ class LockTest:
         test["failures"] += not test["proven"]
         if poor_readout:
             if test["proven"]:
-                test["former"] = test["last_round"] = test["best"]
+                test["former"] = test["last_round"] = max(test["best"], test["expected"])
             # Near and far checks agree, and the far ones alone are few.
             counts = np.zeros_like(test["recent"])
             counts[evidence.FAR] = test["recent"].sum(axis=0)
@@ -200,4 +196,5 @@ class LockTest:
             test["known"] = 0
 
     def _measure(self, counts: NDArray[np.float64]) -> None:
-        self._health = measure_health(counts, self._checks.near * self._step_hz) or self._health
+        near, far = counts[: evidence.FAR].sum(axis=0), counts[evidence.FAR]
+        self._health = measure_health(near, far, self._checks.near * self._step_hz) or self._health

@@ -14,13 +14,14 @@ from scipy.special import erfinv
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import hz
+from atm_tracker.lock.causes import poor_readout
 from atm_tracker.lock.evidence import LEAST_CONTRAST
-from atm_tracker.lock.health import poor_readout
 from atm_tracker.lock.search import DWELL, Dwells, Finding
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import flip_probability
 
+SECOND_LINE = "a second line"
 _POINTS, _ROUNDS = 20, 4  # either side of the centre, and dwells at each: 2,624 shots
 _PLACES = 2  # where a line may lie, for each point
 _FAINT = 0.4  # Below this contrast the shape is lost in noise, and two lines could not lock anyway.
@@ -85,7 +86,7 @@ def scan(grid: Grid, probe: Probe, centre: int) -> Dwells[Finding]:
     if two.gain > one.gain + _BETTER * variance and not faint:
         low_hz, apart = grid.to_hz(centre) + two.place_hz, hz(two.spread_hz, 2)
         lines = f"{hz(low_hz, 7)} and {hz(low_hz + two.spread_hz, 7)}"
-        return Finding(None, f"a second line: the qubit is at {lines}, {apart} apart")
+        return Finding(None, f"{SECOND_LINE}: the qubit is at {lines}, {apart} apart")
     if one.spread_hz > width_hz and not faint:
         return Finding(
             None,

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import binned_statistic
 
-from atm_tracker.calibration.fit import Calibration
+from atm_tracker.calibration.result import Calibration
 from atm_tracker.lock.search import DWELL
 from atm_tracker.plots.figures import new_figure
 

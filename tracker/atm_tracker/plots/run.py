@@ -14,17 +14,20 @@ from atm_tracker.plots.figures import new_figure
 from atm_tracker.record.run import Run
 from atm_tracker.record.stretches import LockedStretches
 
-_COLUMNS = 1500
+_COLUMNS = 300  # of the whole run, each with the range of its shots
 _CLOSE_UP = 1500
-_COLOURS = {"tracked": "tab:blue", "true": "tab:orange", "error": "tab:gray"}
+_COLOURS = {"tracked": "tab:blue", "true": "tab:orange", "error": "tab:blue"}
+_HZ = ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1.0, "Hz"))
+_SECONDS = ((86_400.0, "days"), (3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms"))
+Traces = dict[str, Floats]
 
 
 def plot_run(chunks: Iterable[Run], shots: int) -> Figure:
     """Plot the consecutive slices of a run of `shots` shots, in constant memory."""
-    stride, run, stretches = max(1, shots // _COLUMNS), None, None
-    outlines: dict[str, list[Floats]] = {}
+    stride, run, stretches = -(-shots // _COLUMNS), None, None
+    columns: dict[str, list[Floats]] = {}
     spectra: dict[str, LogSpectrum] = {}
-    close_up: dict[str, Floats] = {}
+    close_up: Traces = {}
     for run in filter(len, chunks):
         stretches = stretches or LockedStretches(run)
         traces = {"tracked": run.carrier_hz - run.info.reference_hz}
@@ -37,60 +40,113 @@ def plot_run(chunks: Iterable[Run], shots: int) -> Figure:
                 if not continues:
                     spectrum.gap()
                 spectrum.add(trace[stretch])
+        # A search would set the scale, and so would the shots between a jump and its alarm.
+        traces["tracked"] = np.where(run.locked, traces["tracked"], np.nan)
+        if "error" in traces:
+            traces["error"] = np.where(run.confirmed, traces["error"], np.nan)
         traces |= {"time": run.time_s, "unlocked": (~run.locked).astype(np.float64)}
         for name, trace in traces.items():
             close_up[name] = np.append(close_up.get(name, []), trace[-_CLOSE_UP:])[-_CLOSE_UP:]
-            if name in ("tracked", "error") and run.locked.any():
-                trace = np.where(run.locked, trace, np.nan)  # A search would set the scale.
-            starts = np.arange(0, len(run), stride)
-            extremes = [np.fmin.reduceat(trace, starts), np.fmax.reduceat(trace, starts)]
-            outlines.setdefault(name, []).append(np.column_stack(extremes).ravel())
+            columns.setdefault(name, []).append(_columns(trace, stride))
     if run is None:
         raise InputError("The run has no shots to plot.")
 
     figure = new_figure(10, 6.5)
     figure.suptitle(run.info.qubit, parse_math=False)
     (whole, last), (error, psd) = figure.subplots(2, 2)
-    outline = {name: np.concatenate(parts) for name, parts in outlines.items()}
-    label = f"frequency − {hz(run.info.reference_hz, None)} (kHz)"
-    _draw(whole, outline, ("tracked", "true"), "whole run", label)
-    _draw(last, close_up, ("tracked", "true"), f"last {len(close_up['time']):,} shots", label)
+    outline = {name: np.concatenate(parts, axis=1) for name, parts in columns.items()}
+    label = f"frequency − {hz(run.info.reference_hz, None)}"
+    _draw(whole, outline, ("true", "tracked"), "whole run", label)
+    _draw(last, close_up, ("true", "tracked"), f"last {len(close_up['time']):,} shots", label)
     if "error" in outline:
-        _draw(error, outline, ("error",), "error while locked", "carrier − Larmor (kHz)")
+        _draw_error(error, outline)
     else:
         close_up["error"] = np.diff(close_up["tracked"], append=np.nan)
-        _draw(error, close_up, ("error",), "last steps", "step of the carrier (kHz)")
-    for name, spectrum in spectra.items():
-        if (result := spectrum.result()).psd.any():
-            psd.loglog(result.frequency_hz, result.psd, color=_COLOURS[name], label=name)
-    psd.set(title="PSD while locked", xlabel="frequency (Hz)", ylabel="PSD (Hz²/Hz)")
-    if psd.lines:
-        psd.set_ylim(bottom=max(psd.get_ylim()[0], np.min(psd.lines[0].get_ydata()) / 1e3))
-        psd.legend(loc="upper right")
-    else:
-        psd.text(0.5, 0.5, "needs 1,024 locked shots in a row", ha="center")
+        _draw(error, close_up, ("error",), "last steps", "step of the carrier")
+    _draw_spectra(psd, spectra)
     return figure
 
 
-def _draw(
-    axes: Axes, traces: dict[str, Floats], names: tuple[str, ...], title: str, ylabel: str
-) -> None:
-    time_s = traces["time"]
-    for name in filter(traces.__contains__, names):
-        axes.plot(time_s, traces[name] / 1e3, color=_COLOURS[name], linewidth=0.7, label=name)
-    if traces["unlocked"].any():
-        axes.fill_between(
-            time_s,
-            0,
-            1,
-            where=(traces["unlocked"] > 0).tolist(),
-            transform=axes.get_xaxis_transform(),
-            color="tab:red",
-            alpha=0.25,
-            label="not locked",
-        )
-    axes.set(title=title, xlabel="time (s)", ylabel=ylabel)
+def _columns(trace: Floats, stride: int) -> Floats:
+    """Rows of each column's least value, greatest value, mean and mean square."""
+    starts, known = np.arange(0, len(trace), stride), ~np.isnan(trace)
+    values, counts = np.where(known, trace, 0), np.add.reduceat(known, starts, dtype=np.float64)
+    counts[counts == 0] = np.nan
+    means = [np.add.reduceat(power, starts) / counts for power in (values, np.square(values))]
+    return np.array([np.fmin.reduceat(trace, starts), np.fmax.reduceat(trace, starts), *means])
+
+
+def _unit(values: Iterable[Floats], units: tuple[tuple[float, str], ...]) -> tuple[float, str]:
+    largest = max(np.fmax.reduce(np.abs(array), axis=None, initial=0) for array in values)
+    return next((unit for unit in units if largest >= 2 * unit[0]), units[-1])
+
+
+def _frame(axes: Axes, traces: Traces, title: str) -> Floats:
+    """Label the time, shade what was not locked, and return the times in the axis' unit."""
+    outlined = traces["time"].ndim == 2
+    time_s, unlocked = (traces[n][2] if outlined else traces[n] for n in ("time", "unlocked"))
+    size, unit = _unit([time_s], _SECONDS)
+    if unlocked.any():
+        edges = traces["time"][:2].T.ravel() if outlined else time_s
+        shade = np.repeat(unlocked, 2) if outlined else unlocked
+        style = {"color": "tab:red", "alpha": 0.2, "linewidth": 0, "label": "not locked"}
+        where, across = (shade > 0).tolist(), axes.get_xaxis_transform()
+        axes.fill_between(edges / size, 0, 1, where=where, transform=across, **style)  # type: ignore[arg-type]
+    axes.set(title=title, xlabel=f"time ({unit})")
+    return time_s / size
+
+
+def _draw(axes: Axes, traces: Traces, names: tuple[str, ...], title: str, ylabel: str) -> None:
+    time, shown = _frame(axes, traces, title), {n: traces[n] for n in names if n in traces}
+    size, unit = _unit((t[:2] if t.ndim == 2 else t for t in shown.values()), _HZ)
+    for name, trace in shown.items():
+        # The truth is the wider and paler of the two, so that the carrier shows on top of it.
+        width, alpha = (3.0, 0.5) if name == "true" else (0.8, 1.0)
+        if trace.ndim == 2:
+            axes.fill_between(time, *trace[:2] / size, color=_COLOURS[name], alpha=0.15, lw=0)
+        line = trace[2] if trace.ndim == 2 else trace
+        axes.plot(time, line / size, color=_COLOURS[name], lw=width, alpha=alpha, label=name)
+    axes.set(ylabel=f"{ylabel} ({unit})")
     if len(names) > 1:
-        low, high = axes.get_ylim()
-        axes.set_ylim(low, high + 0.12 * (high - low))  # room for the legend
-        axes.legend(loc="upper right", ncols=3)
+        _legend(axes)
+
+
+def _draw_error(axes: Axes, outline: Traces) -> None:
+    """The rms error of each column, against that of the best constant carrier."""
+    time, true = _frame(axes, outline, "error while locked"), outline["true"]
+    rms, untracked = (
+        np.sqrt(outline["error"][3]),
+        np.sqrt(max(true[3].mean() - true[2].mean() ** 2, 0)),
+    )
+    size, unit = _unit([rms], _HZ)
+    axes.plot(time, rms / size, color=_COLOURS["error"], lw=1, label="tracked")
+    if untracked:
+        label = f"untracked: {hz(untracked, 3)}"
+        axes.axhline(untracked / size, color=_COLOURS["true"], ls="--", label=label)
+    if np.fmax.reduce(rms, initial=0) > 0:
+        axes.set(yscale="log")
+        axes.margins(y=0.15)
+        axes.legend(loc="best")
+    axes.set(ylabel=f"rms of carrier − Larmor ({unit})")
+
+
+def _draw_spectra(axes: Axes, spectra: dict[str, LogSpectrum]) -> None:
+    for name, spectrum in spectra.items():
+        if (result := spectrum.result()).psd.any():
+            colour, order = (
+                _COLOURS[name] if name != "error" else "tab:gray",
+                2 + (name == "tracked"),
+            )
+            axes.loglog(result.frequency_hz, result.psd, color=colour, label=name, zorder=order)
+    axes.set(title="PSD while locked", xlabel="frequency (Hz)", ylabel="PSD (Hz²/Hz)")
+    if axes.lines:
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], np.min(axes.lines[0].get_ydata()) / 1e3))
+        axes.legend(loc="upper right")
+    else:
+        axes.text(0.5, 0.5, "needs 1,024 locked shots in a row", ha="center")
+
+
+def _legend(axes: Axes) -> None:
+    low, high = axes.get_ylim()
+    axes.set_ylim(low, high + 0.14 * (high - low))
+    axes.legend(loc="upper right", ncols=3)

@@ -87,6 +87,12 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run of {self.info.qubit!r}: {len(self):,} shots, {self.info.status}>"
 
+    def __str__(self) -> str:
+        return f"{'qubit':<14}{self.info.qubit}\n{self.summary()}"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
     def summary(self) -> "Summary":
         """The lock time, the share of locked shots and, for a simulated qubit, the error."""
         from atm_tracker.record.summary import summarise

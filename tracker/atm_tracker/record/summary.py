@@ -5,8 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import asdict
 
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.status import Health
 from atm_tracker.base.units import hz, seconds
+from atm_tracker.control.health import measure_health
 from atm_tracker.record.run import Run
 
 
@@ -26,6 +30,13 @@ class Summary:
     rms_error_hz: float | None
     mean_error_hz: float | None
     last_locked_carrier_hz: float | None
+    untracked_rms_hz: float | None = None
+    """The error of the best constant carrier, over the same shots."""
+    contrast: float | None = None
+    """This and the next three are as in `Status`, from the check shots of all locked stretches."""
+    false_up: float | None = None
+    false_down: float | None = None
+    edge_width_hz: float | None = None
 
     def rows(self) -> list[tuple[str, str]]:
         """Labels and values, for printing."""
@@ -39,6 +50,12 @@ class Summary:
         if self.rms_error_hz is not None and self.mean_error_hz is not None:
             rows.append(("rms error", hz(self.rms_error_hz, 3)))
             rows.append(("mean error", hz(self.mean_error_hz, 3)))
+            rows.append(("untracked", f"{hz(self.untracked_rms_hz or 0, 3)} rms"))
+        if self.contrast is not None:
+            errors = f"false_up {self.false_up:.3f}, false_down {self.false_down:.3f}"
+            rows.append(("readout", f"contrast {self.contrast:.2f}; {errors}"))
+        if self.edge_width_hz is not None:
+            rows.append(("edge width", hz(self.edge_width_hz, 2)))
         return rows
 
     def __str__(self) -> str:
@@ -49,12 +66,15 @@ def summarise(chunks: Iterable[Run]) -> Summary:
     """Summarise the consecutive slices of one run."""
     shots = locked = counted = losses = 0
     start_s = end_s = total_hz = squares = 0.0
-    lock_time_s = carrier_hz = None
+    lock_time_s = carrier_hz = origin_hz = None
+    true_hz, true_squares = 0.0, 0.0
+    checks: dict[int, Floats] = {}
     for run in filter(len, chunks):
         start_s, end_s = start_s if shots else float(run.time_s[0]), float(run.time_s[-1])
         if not shots:
             lost_at = np.array([e.shot for e in run.events if e.data.get("state") == "lost"])
         losses += int(np.count_nonzero((run.shot[0] <= lost_at) & (lost_at <= run.shot[-1])))
+        _count_checks(run, checks)
         shots, first = shots + len(run), 0
         if len(good := np.flatnonzero(run.locked)):
             locked, carrier_hz = locked + len(good), float(run.carrier_hz[good[-1]])
@@ -64,7 +84,14 @@ def summarise(chunks: Iterable[Run]) -> Summary:
         if lock_time_s is not None and run.larmor_hz is not None:
             error = run.carrier_hz[first:] - run.larmor_hz[first:]
             counted, total_hz = counted + len(error), total_hz + float(error.sum())
-            squares += float(np.square(error).sum())
+            squares += float(error @ error)
+            origin_hz = origin_hz or float(run.larmor_hz[first])
+            drift = run.larmor_hz[first:] - origin_hz
+            true_hz, true_squares = (
+                true_hz + float(drift.sum()),
+                true_squares + float(drift @ drift),
+            )
+    spread = max(true_squares - true_hz**2 / max(counted, 1), 0)
     return Summary(
         shots=shots,
         duration_s=(end_s - start_s) * shots / max(shots - 1, 1),
@@ -74,4 +101,25 @@ def summarise(chunks: Iterable[Run]) -> Summary:
         rms_error_hz=math.sqrt(squares / counted) if counted else None,
         mean_error_hz=total_hz / counted if counted else None,
         last_locked_carrier_hz=carrier_hz,
+        untracked_rms_hz=math.sqrt(spread / counted) if counted else None,
+        **asdict(_health(checks) or Health()),
     )
+
+
+def _count_checks(run: Run, checks: dict[int, Floats]) -> None:
+    """Add the locked checks to the counts by distance in Hz, [should flip, was wrong]."""
+    index = np.flatnonzero(run.check & run.locked)
+    offset_hz = run.played_hz[index] - run.carrier_hz[index]
+    flips = run.probe[index] == (offset_hz < 0)
+    cell, distance_hz = 2 * flips + (run.outcome[index] != flips), np.rint(np.abs(offset_hz))
+    for each in np.unique(distance_hz):
+        counts = np.bincount(cell[distance_hz == each], minlength=4).reshape(2, 2)
+        checks[int(each)] = checks.get(int(each), np.zeros((2, 2))) + counts
+
+
+def _health(checks: dict[int, Floats]) -> Health | None:
+    """Most checks are near ones, and far ones are the farthest. The band cuts others short."""
+    near_hz = max(checks, key=lambda each: checks[each].sum(), default=0)
+    if not checks or max(checks) == near_hz:
+        return None
+    return measure_health(checks[near_hz], checks[max(checks)], near_hz)

@@ -1,0 +1,130 @@
+"""Make a run from the outcomes that a user's own program saved."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from atm_tracker.backends.seam import Backend, Block
+from atm_tracker.base.arrays import Bytes, Floats, Ints
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz
+from atm_tracker.config.loading import Config, ConfigSource, load_config
+from atm_tracker.control.base import Controller, State, Trace
+from atm_tracker.control.build import build_controller
+from atm_tracker.control.rules import Rule
+from atm_tracker.loop.track import track
+from atm_tracker.record.run import Run
+
+MAX_SHOTS = 10**8
+_CHUNK = 2**16
+
+
+def replay(
+    config: ConfigSource,
+    outcomes: ArrayLike,
+    time_s: ArrayLike | None = None,
+    *,
+    carrier_hz: ArrayLike | None = None,
+    rule: Rule | None = None,
+    out: str | Path | None = None,
+) -> Run:
+    """The run of a program that tracked with `config`, from its first tracking shot on.
+
+    `outcomes` are 1 where the spin flipped, after `backend.invert_readout`. `time_s` defaults to
+    the config's shot rate. With `carrier_hz`, the carrier before each shot or the frequency that it
+    was played at, a dropped or doubled bit raises `InputError`. `out` keeps the record.
+    """
+    config = load_config(config)
+    bits = _column("outcomes", outcomes)
+    if len(wrong := np.flatnonzero((bits != 0) & (bits != 1))):
+        raise InputError(f"outcomes[{wrong[0]}]: {bits[wrong[0]]:g} must be 0 or 1.")
+    backend = _Saved(config, bits.astype(np.uint8), _times(time_s, len(bits), config))
+    if carrier_hz is not None:
+        controller = build_controller(config, backend.grid, rule)
+        start = backend.grid.to_carrier(config.loop.carrier_hz)
+        _compare(controller, start, backend.outcome, _column("carrier_hz", carrier_hz))
+    backend.evenly_spaced = time_s is None or bool(config.controller.tones_hz)
+    return track(config, shots=len(bits), rule=rule, backend=backend, out=out)
+
+
+class _Saved(Backend):
+    """Plays nothing, and hands out the saved shots."""
+
+    steerable, block_shots = False, _CHUNK
+
+    def __init__(self, config: Config, outcome: Bytes, time_s: Floats) -> None:
+        self.grid, self.outcome, self._time_s, self._done = config.grid(), outcome, time_s, 0
+
+    def load(self, controller: Controller) -> None:
+        pass
+
+    def run(
+        self, controller: Controller, state: State, shots: int, watch: Ints | None = None
+    ) -> tuple[Block, State]:
+        # Short blocks, since a lock test that has given up starts anew only after the block.
+        these = slice(self._done, self._done + min(shots, 1024))
+        trace, self._done = controller.trace(state, self.outcome[these]), these.stop
+        played, estimate = trace.played.astype(np.int32), trace.estimate.astype(np.int32)
+        shown = played, self.outcome[these], trace.probe, self._time_s[these]
+        return Block(*shown, estimate=estimate, check=trace.check), trace.state
+
+
+def _column(name: str, values: ArrayLike) -> Floats:
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"it holds {array.dtype}")
+    except ValueError as error:
+        raise InputError(f"{name}: it must be an array of real numbers, but {error}.") from None
+    if sum(length > 1 for length in array.shape) > 1:
+        raise InputError(
+            f"{name}: its shape is {array.shape}. It must have one entry a shot, in the order "
+            "that they were played, as .ravel() gives for rows of consecutive shots."
+        )
+    if not 1 <= array.size <= MAX_SHOTS:
+        raise InputError(f"{name}: it has {array.size:,} entries, and needs 1 to {MAX_SHOTS:,}.")
+    if len(wrong := np.flatnonzero(~np.isfinite(array))):
+        raise InputError(f"{name}[{wrong[0]}]: {array.flat[wrong[0]]} must be a finite number.")
+    return array.ravel()
+
+
+def _times(time_s: ArrayLike | None, shots: int, config: Config) -> Floats:
+    if time_s is None:
+        return np.arange(shots) * (1 / config.loop.shot_rate_hz)
+    times = _column("time_s", time_s).astype(np.float64)
+    if len(times) != shots:
+        raise InputError(
+            f"time_s: it has {len(times):,} entries, and outcomes has {shots:,}. They must be as "
+            "many, so a shot was dropped or doubled in one of them."
+        )
+    if len(early := np.flatnonzero(np.diff(times) <= 0)):
+        at = early[0] + 1
+        raise InputError(f"time_s[{at}]: {times[at]:g} must be after {times[at - 1]:g}.")
+    return times
+
+
+def _compare(controller: Controller, start: int, outcome: Bytes, saved_hz: Floats) -> None:
+    """Raise at the first saved carrier that is neither the estimate's nor the played one's kind."""
+    grid, state, shots = controller.grid, controller.start(start), min(len(outcome), len(saved_hz))
+    kinds = ["estimate", "played"]
+    for first in range(0, shots, _CHUNK):
+        these = slice(first, min(first + _CHUNK, shots))
+        trace: Trace = controller.trace(state, outcome[these])
+        state, misses = trace.state, {}
+        for kind in kinds:
+            off = np.abs(grid.to_hz(getattr(trace, kind)) - saved_hz[these]) > 0.51 * grid.step_hz
+            misses[kind] = int(off.argmax()) if off.any() else len(off)
+        if not (kinds := [kind for kind in kinds if misses[kind] == len(trace.played)]):
+            kind = max(misses, key=misses.__getitem__)
+            at, due_hz = first + misses[kind], grid.to_hz(getattr(trace, kind)[misses[kind]])
+            cause = "A bit was dropped, doubled or inverted shortly before, or the config differs"
+            raise InputError(
+                f"carrier_hz[{at}]: it is {hz(saved_hz[at], 12)}, but the outcomes lead to "
+                f"{hz(due_hz, 12)}. {cause if at else 'It must be loop.carrier, in Hz'}."
+            )
+    if len(outcome) != len(saved_hz):
+        raise InputError(
+            f"carrier_hz: it has {len(saved_hz):,} entries, and outcomes has {len(outcome):,}. "
+            "They must be as many, so a shot was dropped or doubled near the end."
+        )
