@@ -13,6 +13,8 @@ NOISE = {
     "swing": {"kind": "tone", "amplitude": "500 kHz", "frequency": "12 Hz"},
     "walk": {"kind": "walk", "step": "2 kHz"},
     "telegraph": {"kind": "telegraph", "amplitude": "400 kHz", "rate": "0.5 Hz"},
+    "faint": {"kind": "pink", "asd": "3 kHz/rtHz"},
+    "fluctuator": {"kind": "telegraph", "amplitude": "100 kHz", "rate": "2 Hz"},
     "knee": {"kind": "telegraph", "amplitude": "30 kHz", "rate": "50 Hz"},
 }
 
@@ -47,10 +49,11 @@ class Jittering(SteppedSimulator):
 def config():
     """A config with these noises, named or in full. `gain` is a frequency, or a kind."""
 
-    def make(*noises, gain="9.1 kHz", loop=None, **sim):
+    def make(*noises, gain="9.1 kHz", loop=None, checks=20, **sim):
         return {
             "controller": {"gain" if gain.endswith("Hz") else "kind": gain},
             "loop": loop or {},
+            "lock": {"check_every": checks},
             "sim": {"noise": [NOISE[n] if isinstance(n, str) else n for n in noises], **sim},
         }
 

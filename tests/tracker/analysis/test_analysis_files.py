@@ -12,8 +12,10 @@ import xarray
 
 from atm_tracker import InputError, load_run, track
 from atm_tracker.analysis import Analysis, analyze, export_run, write_report
+from atm_tracker.analysis.hindsight import frequency_at
 
 NAME = '<script>document.title = "x"</script> $\\bad{$ &'
+NEW = ("played_hz", "check", "confirmed", "unix_time_s")
 
 
 @pytest.fixture(scope="module")
@@ -94,11 +96,23 @@ def test_xarray_opens_the_export_with_units_and_every_digit(cli, record):
     assert cli("export", record).code == cli("export", record).code == 0
     run = load_run(record)
     with xarray.open_dataset(record / "run-2.h5") as data:
-        for name in ("shot", "time_s", "carrier_hz", "outcome", "probe", "locked", "larmor_hz"):
+        for name in (
+            "shot",
+            "time_s",
+            "carrier_hz",
+            "outcome",
+            "probe",
+            "locked",
+            "larmor_hz",
+            *NEW,
+        ):
             assert data[name].dtype == getattr(run, name).dtype
             assert (data[name].values == getattr(run, name)).all()
         assert (data.carrier_hz.units, data.carrier_hz.time_s.units) == ("Hz", "s")
-        assert (data.qubit, data.format_version) == (NAME, 1)
+        assert (data.qubit, data.format_version) == (NAME, 2)
+        np.testing.assert_array_equal(
+            [data.frequency_hz, data.frequency_sigma_hz], frequency_at(run, run.time_s)
+        )
         assert json.loads(data.config) == run.info.config
         assert len(json.loads(data.events)) == len(run.events)
 
@@ -108,8 +122,9 @@ def test_the_csv_reads_back_exactly(record, tmp_path):
     run = replace(run, larmor_hz=None, sigma_hz=np.where(run.locked, 1234.5, np.nan))
     with export_run(run, tmp_path / "a.csv", start=10, stop=-10).open(newline="") as file:
         names, *rows = csv.reader(file)
-    assert names == ["shot", "time_s", "carrier_hz", "outcome", "probe", "locked", "sigma_hz"]
-    for name, cells in zip(names, zip(*rows, strict=True), strict=True):
+    released = ["shot", "time_s", "carrier_hz", "outcome", "probe", "locked", "sigma_hz"]
+    assert names == [*released, *NEW, "frequency_hz", "frequency_sigma_hz"]
+    for name, cells in zip(names[:-2], zip(*rows, strict=True), strict=False):
         values = [float(cell or "nan") for cell in cells]
         np.testing.assert_array_equal(values, getattr(run, name)[10:-10])
     with pytest.raises(InputError, match="already exists"):

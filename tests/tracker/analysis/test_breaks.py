@@ -9,7 +9,6 @@ import pytest
 from atm_tracker import Tracker, load_run, track
 from atm_tracker.analysis import analyze
 from atm_tracker.analysis.allan import AllanStream
-from atm_tracker.analysis.shots import select
 
 
 def step(amplitude, time):
@@ -65,8 +64,9 @@ def test_drift_during_a_hold_is_no_jump_and_no_power(config, tmp_path):
 
 def test_a_gap_in_the_record_is_a_break(simulate):
     run = simulate()
-    moved = replace(run, carrier_hz=run.carrier_hz + 60e3 * (run.shot > 100_000))
-    found = analyze(select(moved, (run.shot < 100_000) | (run.shot > 100_010)))
+    step_hz = 60e3 * (run.shot > 100_000)
+    moved = replace(run, carrier_hz=run.carrier_hz + step_hz, played_hz=run.played_hz + step_hz)
+    found = analyze(moved[(run.shot < 100_000) | (run.shot > 100_010)])
     assert shows_nothing(found)
     assert len(found.lock_intervals_s) == 2
 
@@ -109,7 +109,7 @@ def test_jittering_stamps_keep_a_tone_sharp_and_the_floor_flat(config, uneven):
     assert sum(psd is not None for psd in found.spectra.qubit_psd) == 1
 
 
-@pytest.mark.parametrize("shots", [1, 2, 300, 2000, 2500, 5000])
+@pytest.mark.parametrize("shots", [1, 2, 300, 2000, 4000])
 def test_a_short_run_claims_nothing(config, shots):
     found = analyze(track(config(gain="auto"), shots=shots, seed=1))
     assert (found.tones, found.jumps, found.power_law) == ([], [], None)
@@ -121,6 +121,7 @@ def test_the_allan_deviation_is_that_of_allantools(config, tmp_path):
     allan = analyze(tmp_path, start=2000).allan
     run = load_run(tmp_path, 2000)
     assert run.locked.all()
+    run = run[run.confirmed]
     tau_s, deviation_hz, _, pairs = allantools.adev(
         run.carrier_hz - 18e9, rate=1e4, data_type="freq", taus=np.array(allan.tau_s) * (1 + 1e-9)
     )

@@ -17,10 +17,11 @@ def holds(estimate, truth, sigmas=3):
 
 
 def true_sensitivity_hz(run):
-    """2 / the regression of the votes on the true error."""
-    error_hz = (run.larmor_hz - run.carrier_hz)[run.locked]
-    votes = 2.0 * (run.outcome == run.probe)[run.locked] - 1
-    return 2 / np.polyfit(error_hz, votes, 1)[0]
+    """2 / the regression of the signs on the true error."""
+    run = run[run.locked & (run.played_hz == run.carrier_hz)]
+    return (
+        2 / np.polyfit(run.larmor_hz - run.carrier_hz, 2.0 * (run.outcome == run.probe) - 1, 1)[0]
+    )
 
 
 def test_the_papers_tone_is_recovered_where_the_carrier_shows_a_third_of_it(simulate):
@@ -62,6 +63,11 @@ def test_a_lorentzian_is_recovered_and_gets_no_power_law(simulate):
     found = analyze(simulate("knee"))
     assert found.power_law is None
     assert any("No single power law" in note for note in found.notes)
+    (one,) = found.fluctuators
+    assert one.source == "spectrum"
+    assert holds(one.amplitude_hz, 30e3)
+    assert holds(one.rate_hz, 50)
+    assert any("only a Lorentzian" in note for note in found.notes)
     spectra = found.spectra
     expected = 30e3**2 * 100 / (100**2 + (2 * np.pi * np.array(spectra.frequency_hz)) ** 2)
     ratio = np.array(spectra.qubit_psd, dtype=float) / expected
@@ -72,12 +78,13 @@ def test_a_lorentzian_is_recovered_and_gets_no_power_law(simulate):
 @pytest.mark.parametrize(
     "flaws", [{}, {"false_down": 0.3}, {"t2": "50 us"}, {"drive_error": "6 dB"}]
 )
-def test_the_edges_slope_comes_from_the_data(simulate, flaws):
-    run = simulate("pink", **flaws)
+@pytest.mark.parametrize("checks", [0, 20])
+def test_the_edges_slope_comes_from_the_data(simulate, flaws, checks):
+    run = simulate("pink", checks=checks, **flaws)
     loop = analyze(run).loop
     assert loop.sensitivity_source == "data"
     assert holds(loop.sensitivity_hz, true_sensitivity_hz(run))
-    assert loop.sensitivity_hz.error < 0.2 * loop.sensitivity_hz.value
+    assert loop.sensitivity_hz.error < (0.1 if checks else 0.2) * loop.sensitivity_hz.value
 
 
 def test_no_estimate_uses_the_truth_or_the_sim_section(simulate):
@@ -92,7 +99,7 @@ def test_no_estimate_uses_the_truth_or_the_sim_section(simulate):
 
 
 def test_a_calibration_settles_the_slope_where_the_run_cannot(simulate, tmp_path):
-    run = simulate("walk", "tone", gain="bayes", shots=150_000)
+    run = simulate("walk", "tone", gain="bayes", shots=150_000, checks=0)
     numbers = {"sensitivity_hz": (73e3, 2e3), "contrast": (0.93, 0.01)}
     table = {key: {"value": value, "error": error} for key, (value, error) in numbers.items()}
     (tmp_path / "calibration.json").write_text(json.dumps(table | {"format_version": 1}))
@@ -136,7 +143,7 @@ def test_the_carriers_floor_and_bandwidth_are_predicted(simulate):
     assert (psd / found.spectra.carrier_floor_psd)[at_hz > 50] == pytest.approx(1, abs=0.2)
     half = np.interp(found.loop.bandwidth_hz, at_hz, psd) / psd[(at_hz > 5) & (at_hz < 80)].mean()
     assert half == pytest.approx(0.5, abs=0.06)
-    assert found.loop.ideal_floor_psd == pytest.approx(73e3**2 / 2e4, rel=0.01)
+    assert found.loop.ideal_floor_psd == pytest.approx(73e3**2 / 2e4 / 0.95, rel=0.01)
 
 
 @pytest.mark.parametrize(

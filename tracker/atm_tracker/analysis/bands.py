@@ -1,6 +1,7 @@
-"""The carrier's and the vote's spectra in logarithmic bands, with the lines left out."""
+"""The carrier's and the sign's spectra in logarithmic bands, with the lines left out."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from atm_tracker.base.arrays import Floats
 from atm_tracker.base.spectrum import Level, tile
 
 _PER_DECADE = 10
-_OVERLAP = 2.11  # periodogram values for each independent one: Hann's window, half overlapped
+OVERLAP = 2.11  # periodogram values for each independent one: Hann's window, half overlapped
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +40,7 @@ class Bands:
 
     def mean(self, bins: Floats) -> Floats:
         """From a value for each bin, along the last axis, to one for each band."""
-        return np.asarray(np.einsum("...b,ab->...a", bins, self._weights))
-
-    def power(self, log_psd: Floats, exponent: float) -> Floats:
-        """The bands' means of a steep PSD, as Hann's window shows it: raised in the lowest bins."""
-        blur = exponent * (exponent + 1) / 6 * (self.bin_width_hz / self.bin_hz) ** 2
-        return self.mean(np.exp(log_psd + blur))
-
-    def of(self, levels: list[Level]) -> Floats:
-        return self.mean(tile(levels)[1])
+        return np.asarray(bins @ self._weights.T)
 
     def whole(self, levels: list[Level]) -> Floats:
         """The mean over all bins of each band, lines included."""
@@ -56,13 +49,15 @@ class Bands:
         return np.asarray(np.bincount(band, psd * width_hz) / self.width_hz)
 
     def estimate(self, slope: Floats | float) -> Floats:
-        """The PSD of `carrier + vote / slope`, with a row for each slope."""
-        unit_hz, inverse = self.cross.scale_hz, 1 / np.asarray(slope)[..., None]
-        carrier, both, vote = (
-            self.of(self.cross.levels(*weights)) for weights in ((1, 0), (1, unit_hz), (0, unit_hz))
-        )
-        share = inverse / unit_hz
-        return np.asarray(carrier + share * (both - carrier - vote) + share**2 * vote)
+        """The PSD of `carrier + sign / slope`, with a row for each slope."""
+        inverse = 1 / np.asarray(slope)[..., None]
+        carrier, both, sign = self.parts
+        return np.asarray(np.maximum(carrier + 2 * inverse * both + inverse**2 * sign, 1e-30))
+
+    @cached_property
+    def parts(self) -> Floats:
+        """Rows for the carrier, the cross-spectrum and the sign."""
+        return self.mean(self.cross.parts())
 
 
 def make_bands(cross: CrossSpectrum, lines: list[Line]) -> Bands:
@@ -78,7 +73,7 @@ def make_bands(cross: CrossSpectrum, lines: list[Line]) -> Bands:
     weights = member * clear * width_hz
     weights /= weights.sum(axis=1, keepdims=True)
     widths_hz = member @ width_hz
-    counts = 1 / (weights**2 @ (_OVERLAP / (segments + 0.1)))
+    counts = 1 / (weights**2 @ (OVERLAP / (segments + 0.1)))
     least = np.where(member, segments, np.inf).min(axis=1)  # A lone bin has no neighbour to share.
     edges_hz = np.cumsum([bin_hz[0] - width_hz[0] / 2, *widths_hz])
     return Bands(

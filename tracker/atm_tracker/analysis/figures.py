@@ -1,19 +1,64 @@
 """The report's pictures."""
 
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from atm_tracker.analysis.results import Analysis, Loop, Spectra
 from atm_tracker.base.units import hz
-from atm_tracker.plots.figures import new_figure
+from atm_tracker.plots.figures import new_figure, save
 
 _CARRIER, _TRUE, _QUBIT = "tab:blue", "tab:orange", "black"
 _EVENT_COLOURS = {"command": "tab:purple", "gap": "tab:brown", "warning": "tab:olive"}
 
 
-def trace_figure(analysis: Analysis) -> Figure:
-    figure, trace = new_figure(9.5, 4), analysis.trace
+Canvas = Figure | SubFigure
+
+
+class Panel(NamedTuple):
+    title: str
+    caption: str
+    height: float
+    """In inches."""
+    draw: Callable[[Canvas], None]
+
+
+def panels(analysis: Analysis) -> list[Panel]:
+    found = [
+        Panel("Trace", "The carrier's range in each slice of time.", 4, partial(_trace, analysis))
+    ]
+    if analysis.spectra and analysis.loop:
+        caption = (
+            "The qubit's points have the loop's low-pass and the shot-noise floor removed. Their "
+            "errors share the uncertainty of the edge's slope. A tone is spread over its band."
+        )
+        draw = partial(_spectrum, analysis, analysis.spectra, analysis.loop)
+        found.append(Panel("Spectrum", caption, 5.2, draw))
+    if any(analysis.allan.deviation_hz):
+        caption = "Of the locked carrier, jumps included. Within its response time the loop lags."
+        found.append(Panel("Allan deviation", caption, 3.8, partial(_allan, analysis)))
+    return found
+
+
+def stacked(parts: list[Panel], path: str | Path | None = None) -> Figure:
+    """The panels in one figure, one above the other. Saves it to `path`."""
+    heights = [part.height for part in parts]
+    figure = new_figure(9.5, sum(heights))
+    canvases = figure.subfigures(len(parts), squeeze=False, height_ratios=heights)
+    for part, canvas in zip(parts, canvases.flat, strict=True):
+        part.draw(canvas)
+    if path is not None:
+        save(figure, Path(path))
+    return figure
+
+
+def _trace(analysis: Analysis, figure: Canvas) -> None:
+    trace = analysis.trace
     axes, strip = figure.subplots(2, sharex=True, height_ratios=(7, 1))
     low, high = (np.array(edge, dtype=float) / 1e3 for edge in (trace.low_hz, trace.high_hz))
     axes.fill_between(trace.time_s, low, high, color=_CARRIER, lw=0.6, label="carrier while locked")
@@ -40,11 +85,9 @@ def trace_figure(analysis: Analysis) -> Figure:
     strip.set(xlabel="time (s)", yticks=[], ylim=(0, 1))
     axes.margins(x=0.005, y=0.08)
     figure.legend(loc="outside upper center", ncols=8, frameon=False, fontsize="small")
-    return figure
 
 
-def spectrum_figure(analysis: Analysis, spectra: Spectra, loop: Loop) -> Figure:
-    figure = new_figure(9.5, 5.2)
+def _spectrum(analysis: Analysis, spectra: Spectra, loop: Loop, figure: Canvas) -> None:
     axes, at_hz = figure.subplots(), np.array(spectra.frequency_hz)
     qubit = np.array(spectra.qubit_psd, dtype=float)
     axes.loglog(at_hz, spectra.carrier_psd, color=_CARRIER, label="carrier")
@@ -74,15 +117,25 @@ def spectrum_figure(analysis: Analysis, spectra: Spectra, loop: Loop) -> Figure:
         _marks(axes, tones_hz, 0.98, "v", "tab:green", "tone")
     axes.margins(y=0.08)
     axes.set_ylim(axes.get_ylim())  # A quiet simulated qubit would stretch the axis.
+    for number, one in enumerate(analysis.fluctuators):
+        rate_hz = one.rate_hz.value
+        lorentzian = one.amplitude_hz.value**2 * rate_hz / 2 / (rate_hz**2 + (np.pi * at_hz) ** 2)
+        label = "fluctuator" if one.source == "spectrum" else "fluctuator, taken out"
+        first = all(other.source != one.source for other in analysis.fluctuators[:number])
+        style = "-" if one.source == "spectrum" else "--"
+        axes.plot(at_hz, lorentzian, style, color="tab:purple", lw=1, label=label * first)
+    if walk := analysis.walk_hz_per_rts:
+        axes.plot(
+            at_hz, (walk.value / np.pi / at_hz) ** 2 / 2, color="tab:brown", lw=1, label="walk"
+        )
     if spectra.true_psd and any(spectra.true_psd):
         axes.plot(at_hz, spectra.true_psd, color=_TRUE, lw=1, zorder=1, label="simulated truth")
     axes.set(xlabel="frequency (Hz)", ylabel="one-sided PSD (Hz²/Hz)")
     figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize="small")
-    return figure
 
 
-def allan_figure(analysis: Analysis) -> Figure:
-    figure, allan = new_figure(9.5, 3.8), analysis.allan
+def _allan(analysis: Analysis, figure: Canvas) -> None:
+    allan = analysis.allan
     axes, tau_s = figure.subplots(), np.array(allan.tau_s)
     axes.errorbar(tau_s, allan.deviation_hz, allan.error_hz, fmt="o-", ms=3, label="carrier")
     axes.set(xscale="log", yscale="log", xlabel="averaging time (s)", ylabel="Allan deviation (Hz)")
@@ -94,7 +147,6 @@ def allan_figure(analysis: Analysis) -> Figure:
             response_s = 1 / (2 * np.pi * loop.bandwidth_hz)
             axes.axvline(response_s, color="gray", ls="-.", lw=1, label="loop's response time")
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
-    return figure
 
 
 def _marks(

@@ -1,20 +1,23 @@
-"""Find steps in the carrier that stand out from its ordinary wander."""
+"""Find the qubit's jumps, and the other moments at which the carrier was far from it."""
 
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.ndimage import maximum_filter1d
+from scipy import special
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from atm_tracker.analysis.results import Estimate, Jump
+from atm_tracker.analysis.series import Span, on_edge, signs
 from atm_tracker.analysis.shots import CHUNK, Shots
-from atm_tracker.base.arrays import Floats
+from atm_tracker.analysis.steps import MIN_WINDOWS, Scale, Step, spread
+from atm_tracker.base.arrays import Bools, Floats
+from atm_tracker.record.run import Run
 
-_BLOCKS = (16, 64, 256, 1024)
-_MIN_BLOCKS = 24  # to learn the ordinary wander from
-_MARGIN = 2**15
+_BLOCK = 16  # shots
+_SCALES = (1, 2, 4, 8, 16, 64)  # blocks
+_MARGIN = 2**13
 
 
 class Found(NamedTuple):
@@ -24,83 +27,137 @@ class Found(NamedTuple):
     """The positions between which the loop was busy with it."""
 
 
-def find_jumps(shots: Shots, sensitivity_hz: float) -> list[Found]:
-    """Look at four time scales, the shortest first. A jump during a short break counts too."""
-    found: list[Found] = []
+def find_jumps(shots: Shots, slope: float, contrast: float) -> tuple[list[Found], list[Span]]:
+    """The jumps, and the excursions: brief pairs of jumps, and strays of the carrier.
+
+    A jump during a break counts too, if it is more than the qubit drifts in that time.
+    """
+    found, excursions = list[Found](), list[Span]()
     for start in range(0, len(shots), CHUNK):
         # A short last chunk is judged together with the shots before it.
         first = max(min(start, len(shots) - CHUNK) - _MARGIN, 0)
         chunk = shots.read(first, start + CHUNK + _MARGIN)
-        kept = np.flatnonzero(shots.trusted(chunk))
-        carrier_hz, time_s = chunk.carrier_hz[kept] - shots.info.reference_hz, chunk.time_s[kept]
-        busy = np.zeros(len(kept), dtype=bool)
-        for size in _BLOCKS:
-            for at, jump in _steps(carrier_hz, time_s, size, sensitivity_hz):
-                around = slice(at - 2 * size, at + 3 * size)
-                if busy[max(at - 3 * size, 0) : at + 4 * size].any():
-                    continue
-                busy[around] = True
-                low, high = first + kept[around][[0, -1]]
-                # Two chunks may place one jump a block apart, so both look a little beyond.
-                ours = start - 1024 <= first + kept[at] < start + CHUNK + 1024
-                if ours and not any(jump.time_s == old.jump.time_s for old in found[-64:]):
-                    found.append(Found(jump, int(low), int(high) + 1))
-        found.sort(key=lambda one: one.start)
-    return [one for i, one in enumerate(found) if not i or one.start >= found[i - 1].stop - 32]
+        confirmed = chunk.confirmed
+        position = first + np.flatnonzero(confirmed)
+        if len(position) < MIN_WINDOWS * _BLOCK:
+            continue
+        search = _Search(
+            chunk if confirmed.all() else chunk[confirmed], shots.lost_s, slope, contrast
+        )
+        # Two chunks may place one jump a little apart, so both look beyond their own shots.
+        earlier = found[-64:]
+        for jump, low, high in search.jumps():
+            one = Found(jump, int(position[low]), int(position[high - 1]) + 1)
+            ours = start - 1024 <= one.start < start + CHUNK + 1024
+            if ours and not any(_same(one, old) for old in earlier):
+                found.append(one)
+        for low, high in search.excursions():
+            span = max(int(position[low]), start), min(int(position[high - 1]) + 1, start + CHUNK)
+            excursions += [span] * (span[0] < span[1])
+    return sorted(found, key=lambda one: one.start), excursions
 
 
-def _steps(
-    carrier_hz: Floats, time_s: Floats, size: int, sensitivity_hz: float
-) -> Iterator[tuple[int, Jump]]:
-    """Compare two blocks before with two after, skipping one in which the loop may settle."""
-    count = len(carrier_hz) // size
-    if count < _MIN_BLOCKS:
-        return
-    blocks = carrier_hz[: count * size].reshape(count, size)
-    level = np.median(blocks, axis=1)  # not the mean: an adaptive gain makes brief excursions
-    far_before, before, _, after, far_after = sliding_window_view(level, 5).T
-    early, late = before - far_before, far_after - after
-    # The second is blind to a slope and a bend, as of a strong slow tone, but it is noisier.
-    choices = (after - before, after - before - (early + late))
-    step = min(choices, key=lambda steps: float(np.quantile(np.abs(steps), 0.8)))
-    moves_hz = np.abs(np.diff(blocks[:: max(count // 256, 1)]))
-    gain_hz = max(float(np.median(moves_hz.mean(axis=1))), 1e-4 * sensitivity_hz)
-    adaptive = np.mean(np.abs(moves_hz - gain_hz) > gain_hz / 1000) > 0.01
-    # On a quiet qubit the carrier keeps to a few values, and most steps are exactly zero.
-    least_hz = max(sensitivity_hz / np.sqrt(size) / 2, gain_hz / 3)
-    spread_hz = max(np.quantile(np.abs(step), 0.8) / 1.28, least_hz)
-    limit_hz = max(8 * spread_hz, 6 * spread_hz + 3 * gain_hz)
-    # Beside a jump or a spike, one of the two sides is not level.
-    clear = (np.abs(step) > limit_hz) & (np.abs(early - late) < np.abs(step) / 4)
-    clear &= (after - before) * step > step**2 / 2
-    score = np.where(clear, np.abs(step) - np.abs(early - late), 0)
-    middle_s = time_s[size // 2 :: size][:count]
-    breaks = (middle_s[4:] - middle_s[:-4]) / np.median(np.diff(middle_s)) - 4
-    settling = round(4 * sensitivity_hz / gain_hz)  # shots
-    for index in np.flatnonzero(clear & (score == maximum_filter1d(score, 5))):
-        low, step_hz = int(index + 1) * size, float(step[index])
-        allowed_hz, drift_hz = _drift(level, breaks[index])
-        if adaptive:
-            # Such a gain now and then sprints off by chance, and needs a while to come back.
-            sides = (
-                carrier_hz[max(low - settling, 0) : low],
-                carrier_hz[low + settling :][:settling],
+def _same(one: Found, other: Found) -> bool:
+    alike = one.jump.size_hz.value * other.jump.size_hz.value > 0
+    return alike and one.start < other.stop + 256 and other.start < one.stop + 256
+
+
+class _Search:
+    """Works on block means of `carrier + sign / slope`, and takes out each jump that it finds."""
+
+    def __init__(self, run: Run, lost_s: Floats, slope: float, contrast: float) -> None:
+        self._run, self._lost_s, self._contrast = run, lost_s, min(contrast, 0.96)
+        self._width_hz = 2 * contrast / slope
+        self._origin_hz, end = run.carrier_hz[0], len(run) // _BLOCK * _BLOCK
+        sign, ones = signs(run, on_edge(run))[:end].reshape(-1, _BLOCK), np.ones(_BLOCK)
+        self._signs = np.array([sign @ ones, np.abs(sign) @ ones])
+        carrier_hz = run.carrier_hz[:end].reshape(-1, _BLOCK) @ ones
+        self._level_hz = (carrier_hz + self._signs[0] / slope) / _BLOCK - self._origin_hz
+        self._removed_hz = np.zeros(len(carrier_hz))
+        self._time_s = run.time_s[_BLOCK // 2 : end : _BLOCK]
+        self._least_hz = 1 / slope / math.sqrt(_BLOCK)
+
+    def jumps(self) -> Iterator[Found]:
+        """The shortest time scale first. Each size is measured again at the quietest scale."""
+        found = []
+        for size in _SCALES:
+            if len(self._level_hz) >= MIN_WINDOWS * size:
+                scale = self._scale(size)
+                steps = list(scale.steps(self._signs, self._contrast))
+                placed = [self._place(step, size) for step in steps]
+                found += [(one, scale) for one in placed]
+                self._remove(placed)
+        sizes = [size for size in _SCALES if found and len(self._level_hz) >= MIN_WINDOWS * size]
+        scales = sorted(map(self._scale, sizes), key=lambda scale: scale.spread_hz)
+        for (jump, start, stop), first in found:
+            middle = (start + stop) // 2 // _BLOCK
+            rests = ((one.step_at(middle), one) for one in scales if one.size >= first.size)
+            rest_hz, best = next((pair for pair in rests if pair[0] is not None), (0.0, first))
+            size_hz = Estimate(
+                jump.size_hz.value + (rest_hz or 0), math.hypot(best.spread_hz, jump.size_hz.error)
             )
-            lasts = len(sides[1]) and (np.median(sides[1]) - np.median(sides[0])) / step_hz > 0.75
-            allowed_hz += (1 if lasts else 4) * sensitivity_hz * np.exp(-size / settling)
-        if abs(step_hz) > limit_hz + allowed_hz:
-            halfway = (before[index] + after[index]) / 2
-            short = (carrier_hz[low : low + 3 * size] - halfway) * step_hz < 0
-            at_s = float(time_s[low + max(int(short.sum()) - 1, 0)])
-            yield low + size, Jump(at_s, Estimate(step_hz, float(np.hypot(spread_hz, drift_hz))))
+            if abs(size_hz.value) > 4 * size_hz.error:
+                yield Found(Jump(jump.time_s, size_hz, jump.time_error_s), start, stop)
+
+    def excursions(self) -> list[Span]:
+        """Call this after `jumps`."""
+        level_hz = uniform_filter1d(self._level_hz, 2)
+        rest_hz = level_hz - median_filter(level_hz, 31, mode="nearest")
+        odd = _widened(np.abs(rest_hz) > 7 * max(spread(rest_hz), self._least_hz), 2)
+        for size in (4, 16):
+            total, count = uniform_filter1d(self._signs, size)
+            sign = total / np.maximum(count, 0.4 * _BLOCK)
+            odd |= _widened(np.abs(sign) > max(6 * spread(sign), 0.7 * self._contrast), size)
+        edges = np.flatnonzero(np.diff(odd, prepend=False, append=False)).reshape(-1, 2) * _BLOCK
+        return [(start, stop) for start, stop in edges.tolist()]
+
+    def _scale(self, size: int) -> Scale:
+        return Scale(self._level_hz, self._time_s, size, self._least_hz)
+
+    def _place(self, step: Step, size: int) -> Found:
+        """Find the very shot, by the likelihood of each outcome under the two levels."""
+        low, window = (step.at - size) * _BLOCK, size * _BLOCK
+        run, blocks = self._run[low : low + 4 * window], slice(step.at - size, step.at + 3 * size)
+        path_hz = step.middle_hz + step.trend_hz * (np.arange(len(run)) / window - 1.5)
+        path_hz += self._origin_hz + self._removed_hz[blocks].repeat(_BLOCK)
+        levels_hz = path_hz + np.array([[-0.5], [0.5]]) * step.size_hz
+        width_hz = math.hypot(self._width_hz, 0.2 * step.size_hz)
+        mean = special.erf(math.sqrt(math.pi) * (levels_hz - run.played_hz) / width_hz)
+        before, after = np.log1p(self._contrast * mean * signs(run, run.probe <= 1))
+        # It may have come at any moment between two shots, but no later than a loss was declared.
+        times_s = run.time_s[: 3 * window]
+        until_s = np.minimum(
+            times_s[1:], self._lost_s[self._lost_s.searchsorted(times_s[:-1], "right")]
+        )
+        waits_s = np.maximum(until_s - times_s[:-1], 1e-12)
+        evidence = np.cumsum(before - after)[: len(waits_s)]
+        odds = waits_s * np.exp(evidence - evidence.max())
+        odds /= odds.sum()
+        at = min(int(np.searchsorted(odds.cumsum(), 0.5)), len(odds) - 1)
+        middles_s = until_s - waits_s / 2
+        error_s = math.sqrt(odds @ ((middles_s - middles_s[at]) ** 2 + waits_s**2 / 12))
+        off_hz = np.abs(run.carrier_hz - levels_hz[1])
+        far = np.flatnonzero(off_hz > max(0.6 * self._width_hz, 3.5 * spread(off_hz[-window:])))
+        start = min(int(np.searchsorted(odds.cumsum(), 0.02)), at) - 2
+        stop = max(at, far[-1] if len(far) else 0, int(np.searchsorted(odds.cumsum(), 0.98))) + 4
+        jump = Jump(float(middles_s[at]), Estimate(step.size_hz, step.drift_hz), error_s)
+        return Found(jump, low + max(start, 0), low + min(int(stop), len(run)))
+
+    def _remove(self, found: list[Found]) -> None:
+        """Take out the steps, and draw the level straight across the loop's way to each."""
+        if not found:
+            return
+        steps_hz, busy = np.zeros(len(self._level_hz)), np.zeros(len(self._level_hz), dtype=bool)
+        for jump, start, stop in found:
+            steps_hz[start // _BLOCK] += jump.size_hz.value
+            busy[start // _BLOCK : -(-stop // _BLOCK)] = True
+        self._removed_hz += steps_hz.cumsum()
+        level_hz, calm = self._level_hz - steps_hz.cumsum(), np.flatnonzero(~busy)
+        level_hz[busy] = np.interp(np.flatnonzero(busy), calm, level_hz[calm])
+        self._level_hz, self._signs[0, busy] = level_hz, 0
 
 
-def _drift(level: Floats, blocks: float) -> tuple[float, float]:
-    """The most that the qubit may have drifted over a break of this many blocks, and the rms."""
-    if blocks < 0.05:
-        return 0.0, 0.0
-    steady_hz = blocks * float(np.quantile(np.abs(np.diff(level)), 0.9))
-    lag, usual_hz = math.ceil(blocks), math.inf
-    if lag < len(level) / 4:
-        usual_hz = float(np.quantile(np.abs(level[lag:] - level[:-lag]), 0.9))
-    return min(1.5 * steady_hz, 4 * usual_hz), min(steady_hz, usual_hz) / 1.64
+def _widened(marked: Bools, blocks: int) -> Bools:
+    if not marked.any():
+        return marked
+    return np.asarray(np.convolve(marked, np.ones(2 * blocks + 1), "same")[: len(marked)] > 0)

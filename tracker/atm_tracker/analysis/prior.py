@@ -1,20 +1,23 @@
-"""What is known of the edge before the run is looked at: a calibration, or else the pulse."""
+"""What is known of the edge without a spectrum: from the pulse, a calibration and check shots."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 import msgspec
 import numpy as np
 
+from atm_tracker.analysis.checks import Checks, edge_family
 from atm_tracker.analysis.results import Estimate
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.errors import InputError
 from atm_tracker.files.text import read_text
+from atm_tracker.pulses.probe import Probe
 
 _MAX_BYTES = 1_000_000
 _SHAPE_ERROR = 0.05  # The edge is not quite an error function.
+_CHECK_ERROR = 0.03  # The loop's error is not quite Gaussian.
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,9 @@ class Prior:
     source: Literal["calibration", "pulse"]
     ideal_hz: float
     """S of the configured pulse, on a perfect qubit."""
+    checks: Checks | None = None
+    family: tuple[Floats, Floats] | None = None
+    """What the checks should give on an edge of each slope."""
 
     @property
     def slope(self) -> float:
@@ -34,7 +40,7 @@ class Prior:
     def saturation(self, signal: Floats | float) -> Floats:
         """The error's share of the variance of an error-function edge that the error widens.
 
-        `signal` is the part of the votes' variance that is not shot noise.
+        `signal` is the part of the signs' variance that is not shot noise.
         """
         return np.asarray(np.sin(np.pi / 2 * np.clip(signal / self.contrast**2, 0, 0.9)))
 
@@ -47,11 +53,38 @@ class Prior:
         steeper = np.hypot(self.errors[1], np.minimum(0.7 * widened, 1.5 * saturation))
         return np.asarray((excess / np.where(excess < 0, self.errors[0], steeper)) ** 2 / 2)
 
+    def with_checks(self, checks: Checks | None, pulse: Probe) -> "Prior":
+        """With the contrast of this very run."""
+        if not checks:
+            return self
+        contrast = min(max(checks.contrast.value, 0.05), 1)
+        family = edge_family(pulse, float(f"{checks.near_hz:.3g}"), float(f"{checks.far_hz:.3g}"))
+        return replace(self, contrast=contrast, checks=checks, family=family)
+
+    def checked(self, log_slope: Floats, signal: Floats | float) -> tuple[Floats, Floats]:
+        """Minus the log of the checks' likelihood of each slope, and how far that may be off."""
+        if not (self.checks and self.family):
+            return np.zeros_like(log_slope), np.full_like(log_slope, _CHECK_ERROR)
+        # Dephasing gives the edge long tails. Its middle is then steeper than the checks suggest.
+        calm = 1 - self.saturation(signal)
+        own = math.log(2 * self.contrast / self.ideal_hz) + np.log(calm) / 2 - log_slope
+        tails = np.clip(0.4 * own, 0, 0.17) * calm
+        expected = np.interp(log_slope - 0.7 * tails - math.log(self.contrast), *self.family)
+        ratio, contrast = self.checks.ratio, self.checks.contrast
+        loss = ((expected - ratio.value) / math.hypot(ratio.error, 0.005)) ** 2 / 2
+        return loss, np.hypot(0.5 * tails, math.hypot(_CHECK_ERROR, contrast.error / self.contrast))
+
+    def rough_slope(self) -> float:
+        """The likeliest one, with the loop's error unknown."""
+        log_slope = math.log(self.slope) + np.linspace(-2.5, 0.5, 61)
+        loss = self.doubt(log_slope, np.zeros(61)) + self.checked(log_slope, 0.0)[0]
+        return math.exp(log_slope[loss.argmin()]) * (1 if self.checks else 0.85)
+
 
 class _Calibration(msgspec.Struct):
-    format_version: Literal[1]
     sensitivity_hz: Estimate
     contrast: Estimate
+    format_version: int
 
 
 def from_pulse(ideal_hz: float) -> Prior:
@@ -68,6 +101,11 @@ def from_calibration(path: Path, ideal_hz: float) -> Prior:
         raise InputError(
             f"calibration: {path} must be a calibration.json from `calibrate`: {error}."
         ) from None
+    if found.format_version != 1:
+        raise InputError(
+            f"calibration: {path}: format_version is {found.format_version}, and this atm-tracker "
+            "reads 1. A higher version needs a newer release."
+        )
     sensitivity, contrast = found.sensitivity_hz, found.contrast
     for key, (low, high) in {"sensitivity_hz": (1, 1e10), "contrast": (0.05, 1.2)}.items():
         given = getattr(found, key)

@@ -1,11 +1,15 @@
 """What an analysis finds. These structures are also the layout of the report's JSON."""
 
-from typing import Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
 from msgspec import Struct
 
 from atm_tracker.base.status import Event
 from atm_tracker.record.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 
@@ -32,11 +36,11 @@ class Loop(Struct, frozen=True):
     """The loop as a linear system, in the shots that the spectrum rests on."""
 
     shots: int
-    """Of the pulse and its mirror. So is the rate."""
+    """Of the pulse and its mirror, played at the estimate. So is the rate."""
     shot_rate_hz: float
     mean_step_hz: float
     sensitivity_hz: Estimate
-    """2 / the slope of the mean vote: S / contrast, widened by the loop's own error."""
+    """2 / the slope of the mean sign: S / contrast, widened by the loop's own error."""
     sensitivity_source: Literal["data", "calibration", "pulse"]
     bandwidth_hz: float | None
     """Where the carrier follows with half the power.
@@ -46,6 +50,8 @@ class Loop(Struct, frozen=True):
     floor_psd: Estimate
     ideal_floor_psd: float
     """S² / (2 × shot rate), for the configured pulse and a perfect readout."""
+    contrast: Estimate | None = None
+    """As the check shots see it. None without them."""
 
 
 class Spectra(Struct, frozen=True):
@@ -87,6 +93,19 @@ class PowerLaw(Struct, frozen=True):
 class Jump(Struct, frozen=True):
     time_s: float
     size_hz: Estimate
+    time_error_s: float = 0.0
+
+
+class Fluctuator(Struct, frozen=True):
+    """Jumps between two levels `amplitude_hz` apart, `rate_hz` times a second on average."""
+
+    amplitude_hz: Estimate
+    rate_hz: Estimate
+    source: Literal["jumps", "spectrum"]
+    """Whether its jumps were counted, or a Lorentzian was fitted."""
+    jumps: int = 0
+    upper_share: float | None = None
+    """Of the time, at the higher frequency. A Lorentzian cannot tell, and is read as for 0.5."""
 
 
 class Allan(Struct, frozen=True):
@@ -106,6 +125,8 @@ class Dephasing(Struct, frozen=True):
     t2_star_s: Estimate | None
     t2_star_at_least_s: float
     """A bound at 95 % confidence."""
+    extrapolated: bool = False
+    """Whether σ assumes that the fitted noise goes on below the floor. The bound never does."""
 
 
 class Analysis(Struct, frozen=True, kw_only=True):
@@ -123,6 +144,11 @@ class Analysis(Struct, frozen=True, kw_only=True):
     loop: Loop | None = None
     tones: list[Tone] = []
     power_law: PowerLaw | None = None
+    walk_hz_per_rts: Estimate | None = None
+    """A random walk beside the power law: its rms after one second."""
+    fluctuators: list[Fluctuator] = []
+    noise_model: list[dict[str, Any]] = []
+    """The best fit to all the noise, as tables for `[[sim.noise]]`."""
     without_tracking: Dephasing | None = None
     with_tracking: Dephasing | None = None
     jumps: list[Jump]
@@ -133,9 +159,17 @@ class Analysis(Struct, frozen=True, kw_only=True):
     events: list[Event]
 
     def __repr__(self) -> str:
-        return f"<Analysis of {self.qubit!r}: {self.summary.shots:,} shots>"
+        from atm_tracker.analysis.wording import brief, table
+
+        return table([("Analysis of", repr(self.qubit)), *brief(self)])
 
     def __str__(self) -> str:
-        from atm_tracker.analysis.wording import rows
+        from atm_tracker.analysis.wording import rows, table
 
-        return "\n".join(f"{label:<16}{value}" for label, value in rows(self))
+        return table(rows(self))
+
+    def plot(self, path: str | Path | None = None) -> "Figure":
+        """Plot the trace, the spectrum and the Allan deviation. Saves it to `path`."""
+        from atm_tracker.analysis.figures import panels, stacked
+
+        return stacked(panels(self), path)

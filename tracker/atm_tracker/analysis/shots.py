@@ -1,21 +1,19 @@
 """A range of a run's shots, on disk or in memory, to be read as often as needed."""
 
+import re
 from collections.abc import Iterator
-from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from atm_tracker.base.arrays import Bools
 from atm_tracker.base.errors import InputError
 from atm_tracker.config import Config, load_config
+from atm_tracker.record.layout import INFO
 from atm_tracker.record.reader import Record
 from atm_tracker.record.run import Run
 
 CHUNK = 2**18
-_ALARM_SHOTS = 128  # that the lock test may need to notice a loss
 
 
 class Shots:
@@ -38,14 +36,14 @@ class Shots:
             last = np.inf
         self.all_events = self._source.events
         self.events = [event for event in self.all_events if first <= event.shot <= last]
-        lost = [event.shot for event in self.all_events if event.data.get("state") == "lost"]
-        self._lost_at = np.array([*sorted(lost), 2**62])
+        lost = [event for event in self.all_events if event.data.get("state") == "lost"]
+        self.lost_s = np.array([*sorted(event.time_s for event in lost), np.inf])
 
     @cached_property
     def config(self) -> Config:
         """Only what the analysis needs: a trace file or a back end may be absent on this PC."""
         recorded = self.info.config
-        return load_config({name: recorded.get(name, {}) for name in ("pulse", "loop", "lock")})
+        return load_config({name: recorded.get(name, {}) for name in ("pulse", "loop")})
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -54,21 +52,32 @@ class Shots:
         rows = self._rows[max(start, 0) : stop]
         if isinstance(self._source, Record):
             return self._source.read(rows.start, rows.stop)
-        return select(self._source, slice(rows.start, rows.stop))
+        return self._source[rows.start : rows.stop]
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Run]:
         stop = len(self) if stop is None else stop
         return (self.read(at, min(at + CHUNK, stop)) for at in range(start, stop, CHUNK))
 
-    def trusted(self, chunk: Run) -> Bools:
-        """The locked shots, but for the last ones before a loss, which were lost unnoticed."""
-        next_loss = self._lost_at[np.searchsorted(self._lost_at, chunk.shot)]
-        in_time = next_loss - chunk.shot > _ALARM_SHOTS * self.config.lock.evidence
-        return np.asarray(chunk.locked & in_time)
+
+def open_shots(
+    run: Run | str | Path, start: int | None, stop: int | None
+) -> Shots | dict[str, Shots]:
+    """By qubit, if `run` is a folder that holds a record for each in a folder of its name."""
+    if isinstance(run, Run) or (Path(run) / INFO).exists():
+        return Shots(run, start, stop)
+    folders = sorted((path.parent for path in Path(run).glob(f"*/{INFO}")), key=_as_counted)
+    found = {}
+    for folder in folders:
+        found[folder.name] = shots = Shots(folder, start, stop)
+        if shots.info.qubit != folder.name:
+            raise InputError(
+                f"{run}: this is no run folder, as it has no {INFO}. Nor has it one record for "
+                f"each qubit: {folder.name} holds {shots.info.qubit!r}. Name one record, as in "
+                f"{folder}."
+            )
+    return found or Shots(run, start, stop)
 
 
-def select(run: Run, which: slice | Bools) -> Run:
-    """The run with only these shots."""
-    columns = {field.name: getattr(run, field.name) for field in fields(run)}
-    arrays: dict[str, Any] = {k: v[which] for k, v in columns.items() if isinstance(v, np.ndarray)}
-    return replace(run, **arrays)
+def _as_counted(folder: Path) -> str:
+    """So that Q2 comes before Q10."""
+    return re.sub(r"[0-9]+", lambda number: number[0].zfill(12), folder.name)

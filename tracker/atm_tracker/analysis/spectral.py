@@ -1,159 +1,203 @@
-"""All that rests on the spectrum: the loop, the tones, the qubit's noise and T2*."""
+"""All that rests on the spectrum: the edge's slope, the tones and the qubit's noise."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
-from msgspec.structs import replace
+import numpy as np
+from msgspec import structs
+from scipy import special
 
-from atm_tracker.analysis.bands import Bands, make_bands
+from atm_tracker.analysis.bands import make_bands
 from atm_tracker.analysis.cross import CrossSpectrum, by_shot, by_time
-from atm_tracker.analysis.noise import QubitNoise
+from atm_tracker.analysis.kalman import Inputs
+from atm_tracker.analysis.moments import Moments
+from atm_tracker.analysis.noise import QubitNoise, as_dephasing
 from atm_tracker.analysis.prior import Prior
-from atm_tracker.analysis.results import Estimate, Loop
-from atm_tracker.analysis.shots import Shots
+from atm_tracker.analysis.process import MAX_TONES, Picture, fit_picture, sharpened
+from atm_tracker.analysis.results import Dephasing, Estimate, Loop, Spectra, Tone
+from atm_tracker.analysis.saturated import WIDTH_ERROR, Predicted, piece_inputs
+from atm_tracker.analysis.series import Piece, Series
 from atm_tracker.analysis.slope import Fit, fit_slope
-from atm_tracker.analysis.survey import Span
 from atm_tracker.analysis.tones import Line, as_tone, find_lines, genuine
-from atm_tracker.analysis.votes import Moments, Piece, measure_moments, pieces
 from atm_tracker.base.arrays import Floats
 
-MIN_SPAN, MIN_SHOTS = 1024, 2048
 _MAX_REMOVED = 16
 # Mean steps, in units of S. From the first on, the carrier hops across the edge in a rhythm that
 # gives lines of its own. From the second on, the qubit can move between two carriers unseen.
-_HOPPING, _BLIND = 0.35, 1.3
+HOPPING, _BLIND = 0.35, 1.3
+_SATURATED = 0.7  # of the contrast: the mean sign when all lines peak together
 
 
-class _Measured(NamedTuple):
-    bands: Bands
-    true_psd: Floats | None
+@dataclass(frozen=True, eq=False)
+class Spectral:
+    moments: Moments
+    prior: Prior
+    fit: Fit
+    linear: QubitNoise
+    """From the carrier and the signs as they are."""
+    noise: QubitNoise
+    """The same, unless tones saturate the edge."""
+    tones: list[Tone]
+    lines: list[Line]
+    """All of them, with those that the tracker may have made."""
+    masked: list[Line]
     timed: CrossSpectrum
     """The spectrum in which the lines were found."""
-    lines: list[Line]
-    sample: Piece
+    peak_sign: float
+    true_psd: Floats | None
+    predicted: Predicted | None = None
+
+    @property
+    def blind(self) -> bool:
+        return self.moments.mean_step_hz > _BLIND * self.prior.sensitivity_hz
+
+    @property
+    def saturated(self) -> bool:
+        return self.peak_sign >= _SATURATED * self.prior.contrast and not self.blind
+
+    @property
+    def signs_are_white(self) -> bool:
+        """As those of a dead readout are. So are those of a loop at its best gain."""
+        bands = self.linear.bands
+        ratio = bands.parts[2] / np.average(bands.parts[2], weights=bands.width_hz)
+        misfit = 2 * bands.fit_counts @ (ratio - 1 - np.log(ratio))
+        return not self.lines and bool(special.chdtrc(len(ratio), misfit) > 1e-4)
+
+    def loop(self) -> Loop:
+        moments, slope, checks = self.moments, self.fit.slope, self.prior.checks
+        width_hz, rate_hz = 2 / slope.value, moments.share / moments.period_s
+        # This is where |gain / (z − 1 + gain)|² is a half.
+        gain = self.linear.loop_gain
+        sine = gain / (2 * math.sqrt(1 - gain)) if gain < 1 and not moments.own_probes else 1
+        return Loop(
+            shots=moments.count,
+            shot_rate_hz=rate_hz,
+            mean_step_hz=moments.mean_step_hz,
+            sensitivity_hz=Estimate(width_hz, width_hz * slope.error / slope.value),
+            sensitivity_source=self.fit.source,
+            bandwidth_hz=math.asin(sine) / (math.pi * moments.period_s) if 0 < sine < 1 else None,
+            floor_psd=self.noise.floor,
+            ideal_floor_psd=self.prior.ideal_hz**2 / rate_hz / 2,
+            contrast=checks.contrast if checks else None,
+        )
+
+    def spectra(self) -> Spectra:
+        linear, best = (one.spectra(self.tones, self.true_psd) for one in (self.linear, self.noise))
+        return structs.replace(
+            best, carrier_psd=linear.carrier_psd, carrier_floor_psd=linear.carrier_floor_psd
+        )
+
+    def dephasing(self, whole: Moments) -> tuple[Dephasing, Dephasing]:
+        """Without tracking, over the shots of `whole`, and with it."""
+        if not self.predicted:
+            return self.linear.dephasing(whole)
+        left = self.predicted.error_hz2
+        free_hz2 = float(whole.covariance[0, 0]) + self.predicted.shift_hz2
+        free = Estimate(free_hz2, math.hypot(left.error, 0.02 * free_hz2))
+        return as_dephasing(free, free, 0, False), as_dephasing(left, left, 0, False)
+
+    def picture(self, inputs: Inputs) -> Picture:
+        """For a filter of `inputs`. The edge's own width lacks the loop's error."""
+        model, moments, contrast = self.noise.model, self.moments, self.prior.contrast
+        terms = [(kind, model.values[part].tolist()) for kind, part in model.terms()]
+        laws = [
+            (math.exp(v[0]), v[1] if kind == "law" else 2.0)
+            for kind, v in terms
+            if kind != "lorentzian"
+        ]
+        knees = [(math.exp(v[0]), math.exp(v[1])) for kind, v in terms if kind == "lorentzian"]
+        slope, levels = self.fit.slope.value, self.timed.levels(1, 1 / self.fit.slope.value)
+        tones = [(tone.amplitude_hz.value, tone.frequency_hz) for tone in self.tones]
+        if self.saturated and not self.predicted:  # The filter finds out which lines are real.
+            tones = [(line.amplitude(levels), line.frequency_hz) for line in self.lines]
+        tones = sorted(tones, key=lambda tone: -tone[0])[:MAX_TONES]
+        blur_hz = contrast / slope * math.sqrt(2 / math.pi * (1 - self.linear.saturation))
+        return Picture(
+            moments.period_s,
+            moments.period_s * moments.count,
+            self.predicted.picture.blur_hz if self.predicted else blur_hz,
+            contrast,
+            tuple(laws),
+            tuple(knees),
+            tuple((sharpened(at_hz, inputs, slope), size_hz) for size_hz, at_hz in tones),
+        )
 
 
-def spectral_results(
-    shots: Shots,
-    calm: list[Span],
-    whole: list[Span],
-    prior: Prior,
-    notes: list[str],
-) -> dict[str, Any]:
-    """Fields of an `Analysis`, or none if the shots are too few. `calm` is `whole` less jumps."""
-    spans = [(start, stop) for start, stop in calm if stop - start >= MIN_SPAN]
-    moments = measure_moments(shots, spans)
-    if moments.count < MIN_SHOTS or not moments.mean_step_hz:
-        return {}
-    if not (measured := _measure(shots, spans, moments, prior)):
-        return {}
-    fit = fit_slope(measured.bands, moments, prior)
-    noise = QubitNoise(measured.bands, fit, moments, prior)
-    real = genuine(measured.lines, measured.timed, fit.slope.value, measured.sample)
-    tones = [as_tone(line, measured.timed, fit.slope) for line in real]
-    tones.sort(key=lambda tone: tone.frequency_hz.value)
-    width_hz = 2 / fit.slope.value
-    loop = Loop(
-        shots=moments.count,
-        shot_rate_hz=1 / moments.period_s,
-        mean_step_hz=moments.mean_step_hz,
-        sensitivity_hz=Estimate(width_hz, width_hz * fit.slope.error / fit.slope.value),
-        sensitivity_source=fit.source,
-        bandwidth_hz=_bandwidth_hz(noise.loop_gain, moments),
-        floor_psd=noise.floor,
-        ideal_floor_psd=prior.ideal_hz**2 * moments.period_s / 2,
+def measure_spectrum(
+    series: Series, moments: Moments, prior: Prior, jumpy: bool
+) -> Spectral | None:
+    """None if no segment fits into a span. `jumpy` says that a fluctuator is left in the series."""
+    longest = max(series.spans, key=lambda span: span[1] - span[0])
+    sample = next(Series(series.shots, [longest], series.bridges).pieces())
+    found = _measure(
+        lambda: series.pieces(moments.bias, moments.share), sample, moments, prior, jumpy
     )
-    spectra = noise.spectra(tones, measured.true_psd)
-    if moments.mean_step_hz > _BLIND * prior.sensitivity_hz:
-        notes.append(
-            "The steps are much wider than the edge, so the qubit can move unseen. There is only "
-            "the carrier's spectrum, and tones as large as a step. Use a gain below S / 2."
-        )
-        hidden: list[float | None] = [None] * len(spectra.qubit_psd)
-        return {
-            "loop": loop,
-            "tones": [tone for tone in tones if tone.amplitude_hz.value > moments.mean_step_hz],
-            "spectra": replace(
-                spectra, qubit_psd=hidden, qubit_error_psd=None, qubit_upper_psd=None
-            ),
-        }
-    law = noise.power_law()
-    notes += _cautions(fit, prior, moments, len(measured.lines) - len(real))
-    if isinstance(law, str):
-        notes.append(law)
-    free, tracked = noise.dephasing(moments if spans == whole else measure_moments(shots, whole))
-    if tracked.rms_hz and tracked.rms_hz.value > prior.sensitivity_hz / 2:
-        notes.append(
-            "The loop's error is about as wide as the edge, so the votes saturate. Near and above "
-            "the loop's bandwidth, the figures can be off by more than their errors."
-        )
-    return {
-        "loop": loop,
-        "tones": tones,
-        "spectra": spectra,
-        "power_law": None if isinstance(law, str) else law,
-        "without_tracking": free,
-        "with_tracking": tracked,
-    }
+    return _without_saturation(found, series, sample) if found and found.saturated else found
 
 
-def _measure(shots: Shots, spans: list[Span], moments: Moments, prior: Prior) -> _Measured | None:
-    period_s, scale_hz, rough = moments.period_s, 1 / prior.slope, 0.8 * prior.slope
+def _without_saturation(first: Spectral, series: Series, sample: Piece) -> Spectral:
+    """The loop stays as first measured. The tones and the noise are measured again."""
+    moments, inputs = first.moments, piece_inputs(sample, first.moments.bias)
+    picture = replace(first.picture(inputs), lorentzians=())
+    predicted = Predicted(
+        series, fit_picture(picture, inputs, law=True, blur=True), moments.bias, inputs
+    )
+    # These signs have a known slope and no bend. As with other probes, feedback cannot check it.
+    step_hz = first.linear.loop_gain / predicted.slope / moments.share
+    linear = replace(
+        moments, covariance=np.eye(2), mean_step_hz=step_hz, square_step_hz2=0.0, own_probes=True
+    )
+    width_hz = 2 / predicted.slope
+    known = Prior(width_hz, 1.0, (WIDTH_ERROR, WIDTH_ERROR), "calibration", width_hz)
+    second = _measure(predicted.pieces, sample, linear, known, first.noise.jumpy, first)
+    assert second
+    return replace(first, noise=second.noise, tones=second.tones, predicted=predicted)
+
+
+def _measure(
+    pieces: Callable[[], Iterator[Piece]],
+    sample: Piece,
+    moments: Moments,
+    prior: Prior,
+    jumpy: bool,
+    first: Spectral | None = None,
+) -> Spectral | None:
+    """With a `first` measurement, this one has the same bands."""
+    period_s, rough = moments.period_s, prior.rough_slope()
     if moments.even:
-        cross, truth = by_shot(pieces(shots, spans, moments.bias), period_s, scale_hz)
+        cross, truth = by_shot(pieces(), period_s)
         timed = cross
     else:
-        timed = by_time(
-            pieces(shots, spans, moments.bias), moments.usual_wait_s, period_s, scale_hz
-        )
+        timed = by_time(pieces(), moments.usual_wait_s, period_s)
     lines = masked = find_lines(timed, rough, 0.49 / moments.usual_wait_s)
-    if moments.mean_step_hz > _HOPPING * prior.sensitivity_hz:
+    if moments.mean_step_hz > HOPPING * prior.sensitivity_hz and not first:
         lines = [line for line in lines if line.frequency_hz.value < 0.2 / moments.usual_wait_s]
-    sample = next(pieces(shots, [max(spans, key=lambda span: span[1] - span[0])]))
     if not moments.even:
         real = genuine(lines, timed, rough, sample)
         remove_hz = [line.frequency_hz.value for line in real[:_MAX_REMOVED]]
-        cross, truth = by_shot(pieces(shots, spans, moments.bias), period_s, scale_hz, remove_hz)
+        cross, truth = by_shot(pieces(), period_s, remove_hz)
         masked = real + find_lines(cross, rough, 0.49 / period_s)
     if not cross.levels(1, 0):
         return None
-    bands = make_bands(cross, masked)
+    bands = make_bands(cross, first.masked if first else masked)
+    fit = fit_slope(bands, moments, prior)
+    real = genuine(lines, timed, fit.slope.value, sample)
+    real.sort(key=lambda line: line.frequency_hz.value)
+    tones = [as_tone(line, timed, fit.slope) for line in real]
+    if first:
+        tones = [_restated(tone, line, first) for tone, line in zip(tones, real, strict=True)]
+    in_signs = np.array([line.amplitude(timed.levels(0, 1)) for line in lines])
+    noise = QubitNoise(bands, fit, moments, prior, float(in_signs @ in_signs) / 2, jumpy)
     true_psd = bands.whole(truth.levels()) if truth.levels() else None
-    return _Measured(bands, true_psd, timed, lines, sample)
-
-
-def _bandwidth_hz(gain: float, moments: Moments) -> float | None:
-    """Where |gain / (z − 1 + gain)|² is a half."""
-    sine = gain / (2 * math.sqrt(1 - gain)) if gain < 1 else math.inf
-    return (
-        math.asin(sine) / (math.pi * moments.period_s) if sine < 1 and moments.only_votes else None
+    return Spectral(
+        moments, prior, fit, noise, noise, tones, lines, masked, timed, in_signs.sum(), true_psd
     )
 
 
-def _cautions(fit: Fit, prior: Prior, moments: Moments, doubtful: int) -> Iterator[str]:
-    if fit.source == "pulse":
-        yield (
-            "This run does not pin down the edge's slope, so it is assumed from the configured "
-            "pulse, with a wide error. Pass --calibration to narrow it."
-        )
-    if fit.tension > 3:
-        yield (
-            f"The edge's slope in the data is {fit.tension:.0f} standard errors from what the "
-            f"{prior.source} suggests. Calibrate anew before you rely on these figures."
-        )
-    if moments.mean_step_hz > _HOPPING * prior.sensitivity_hz:
-        yield (
-            "The steps are about as wide as the edge. That raises the floor, and tones above a "
-            "fifth of the shot rate are not listed."
-        )
-    if not moments.only_votes:
-        yield (
-            "The controller played probes of its own. The spectra rest on the shots of the pulse "
-            "and its mirror, and there is no prediction of the bandwidth or the carrier's floor."
-        )
-    if doubtful:
-        yield (
-            "Lines that are not listed, as the edge's curvature or the shots' rhythm can make "
-            f"them: {doubtful}."
-        )
+def _restated(tone: Tone, line: Line, first: Spectral) -> Tone:
+    """With the true carrier's share, and with what the edge's shape leaves open of the rest."""
+    lag_hz = line.amplitude(first.timed.levels(0, 1)) / first.fit.slope.value
+    error_hz = math.hypot(tone.amplitude_hz.error, WIDTH_ERROR * lag_hz)
+    carrier_hz = line.amplitude(first.timed.levels(1, 0))
+    return Tone(tone.frequency_hz, Estimate(tone.amplitude_hz.value, error_hz), carrier_hz)

@@ -1,4 +1,4 @@
-"""First looks at a run: its outline, its Allan deviation, and the stretches fit for a spectrum."""
+"""A run as a whole: its outline, its Allan deviation, and the stretches fit for a spectrum."""
 
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -7,25 +7,27 @@ from typing import Any
 import numpy as np
 
 from atm_tracker.analysis.allan import AllanStream
-from atm_tracker.analysis.jumps import Found
 from atm_tracker.analysis.results import Allan, Trace
+from atm_tracker.analysis.series import Span
 from atm_tracker.analysis.shots import CHUNK, Shots
 from atm_tracker.base.arrays import Floats, Ints
 from atm_tracker.record.stretches import LockedStretches
 
 _COLUMNS = 1500
-Span = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Survey:
-    """A span is a range of positions: trusted shots in a row, with no long pause."""
+    """A span is a range of positions: confirmed shots in a row, with no long pause."""
 
     spans: list[Span]
     """Those of the controller settings that have the most shots."""
     other_shots: int
-    """Trusted, but played with other settings."""
-    allan: Allan
+    """Confirmed, but played with other settings."""
+    rows: Floats
+    """For the spans of all settings: start, stop, first shot number, first time and last time."""
+    watched_s: float
+    """The time in which a jump could be seen."""
 
 
 def outline(shots: Shots) -> tuple[Trace, list[tuple[float, float]]]:
@@ -38,14 +40,15 @@ def outline(shots: Shots) -> tuple[Trace, list[tuple[float, float]]]:
     intervals: list[tuple[float, float]] = []
     last_shot = -2
     for chunk in shots.chunks():
-        column = np.clip((chunk.time_s - start_s) / width_s, 0, columns - 1).astype(np.int64)
-        starts = np.flatnonzero(np.diff(column, prepend=-1))
+        bounds = np.append(0, chunk.time_s.searchsorted(start_s + width_s * np.arange(1, columns)))
+        sizes = np.diff(bounds, append=len(chunk))
+        column, starts = np.flatnonzero(sizes), bounds[sizes > 0]
         offset_hz = np.where(chunk.locked, chunk.carrier_hz - reference_hz, np.nan)
         for extreme, pick in ((low, np.fmin), (high, np.fmax)):
-            pick.at(extreme, column[starts], pick.reduceat(offset_hz, starts))
+            pick.at(extreme, column, pick.reduceat(offset_hz, starts))
         if chunk.larmor_hz is not None:
-            true += np.bincount(column, chunk.larmor_hz - reference_hz, columns)
-            counts += np.bincount(column, minlength=columns)
+            true[column] += np.add.reduceat(chunk.larmor_hz - reference_hz, starts)
+            counts += sizes
         shot, time_s = chunk.shot[chunk.locked], chunk.time_s[chunk.locked]
         if len(shot):
             firsts = np.flatnonzero(np.diff(shot, prepend=-2) != 1)
@@ -68,7 +71,6 @@ def listed(values: Floats) -> list[float | None]:
 def survey(shots: Shots) -> Survey:
     rows = np.array(_spans(shots)).reshape(-1, 5)
     sizes = rows[:, 1] - rows[:, 0]
-    period_s = _period(rows)
     changes, settings = _settings(shots)
     setting = settings[np.searchsorted(changes, rows[:, 2], side="right")]
     most = Counter[int]()
@@ -76,38 +78,27 @@ def survey(shots: Shots) -> Survey:
         most[number] += size
     chosen = setting == max(most, key=most.__getitem__, default=0)
     spans = [(int(start), int(stop)) for start, stop in rows[chosen, :2]]
-    allan = _allan(shots, rows, period_s)
-    return Survey(spans, int(sizes[~chosen].sum()), allan)
-
-
-def between_jumps(spans: list[Span], jumps: list[Found]) -> list[Span]:
-    """The spans, with the shots around each jump cut out."""
-    stops, pieces = [found.stop for found in jumps], []
-    for start, stop in spans:
-        index = int(np.searchsorted(stops, start, side="right"))
-        while index < len(jumps) and jumps[index].start < stop:
-            pieces.append((start, jumps[index].start))
-            start, index = jumps[index].stop, index + 1
-        pieces.append((start, stop))
-    return [(start, stop) for start, stop in pieces if stop > start]
+    # A jump is seen across a break, unless the break is so long that it hides whole pairs.
+    breaks_s = np.minimum(rows[1:, 3] - rows[:-1, 4], 4096 * _period(rows))
+    watched_s = float((rows[:, 4] - rows[:, 3]).sum() + breaks_s.sum())
+    return Survey(spans, int(sizes[~chosen].sum()), rows, watched_s)
 
 
 def _spans(shots: Shots) -> list[list[float]]:
-    """Rows of start, stop, first shot number, first time and last time."""
     rows: list[list[float]] = []
     stretches, last_shot = None, -1
     for number, chunk in enumerate(shots.chunks()):
-        trusted = shots.trusted(chunk)
-        trusted[np.diff(chunk.shot, prepend=last_shot if number else chunk.shot[0]) > 1] = False
+        confirmed = chunk.confirmed.copy()
+        confirmed[np.diff(chunk.shot, prepend=last_shot if number else chunk.shot[0]) > 1] = False
         last_shot = chunk.shot[-1]
         if stretches is None:
             # A pause that comes back every few hundred shots belongs to the instrument's rhythm.
-            waits_s = np.diff(chunk.time_s)[trusted[1:] & trusted[:-1]]
+            waits_s = np.diff(chunk.time_s)[confirmed[1:] & confirmed[:-1]]
             if not len(waits_s):
                 continue
             usual_s, rare_s = np.quantile(waits_s, [0.5, 0.9995], method="lower")
             stretches = LockedStretches(chunk, max(50, 4 * rare_s / max(usual_s, 1e-9)))
-        for part, continues in stretches.split(replace(chunk, locked=trusted)):
+        for part, continues in stretches.split(replace(chunk, locked=confirmed)):
             start, stop = number * CHUNK + part.start, number * CHUNK + part.stop
             if not continues:
                 rows.append([start, stop, chunk.shot[part.start], chunk.time_s[part.start], 0])
@@ -134,16 +125,18 @@ def _settings(shots: Shots) -> tuple[Ints, Ints]:
     return np.array(changes, dtype=np.int64), np.array(labels)
 
 
-def _allan(shots: Shots, rows: Floats, period_s: float) -> Allan:
+def allan_deviation(shots: Shots, rows: Floats) -> Allan:
     """Within a span each shot takes one slot. A break takes as many as fit into it."""
+    period_s, stream = _period(rows), AllanStream()
     starts, stops = rows[:, :2].T.astype(np.int64)
     holes = np.maximum(np.rint((rows[1:, 3] - rows[:-1, 4]) / period_s) - 1, 0).astype(np.int64)
-    first_slots = np.append(0, np.cumsum((stops - starts)[:-1] + holes))
-    stream = AllanStream()
+    shifts = np.append(0, np.cumsum((stops - starts)[:-1] + holes)) - starts
     for number, chunk in enumerate(shots.chunks() if len(rows) else ()):
-        position = number * CHUNK + np.arange(len(chunk))
-        span = np.searchsorted(starts, position, side="right") - 1
-        inside = (span >= 0) & (position < stops[span])
-        slot = position + (first_slots - starts)[span]
-        stream.add(slot[inside], chunk.carrier_hz[inside] - shots.info.reference_hz)
+        first, end = number * CHUNK, number * CHUNK + len(chunk)
+        inside = slice(stops.searchsorted(first, side="right"), starts.searchsorted(end))
+        low, high = np.clip([starts[inside], stops[inside]], first, end)
+        sizes = high - low
+        position = np.arange(sizes.sum()) + np.repeat(high - sizes.cumsum(), sizes)
+        carrier_hz = chunk.carrier_hz[position - first] - shots.info.reference_hz
+        stream.add(position + np.repeat(shifts[inside], sizes), carrier_hz)
     return stream.result(period_s)

@@ -3,13 +3,15 @@
 import math
 from dataclasses import dataclass
 from itertools import accumulate, combinations_with_replacement, product
+from statistics import median
 
 import numpy as np
 from scipy import special
+from scipy.ndimage import maximum_filter1d
 
 from atm_tracker.analysis.cross import CrossSpectrum
 from atm_tracker.analysis.results import Estimate, Tone
-from atm_tracker.analysis.votes import Piece
+from atm_tracker.analysis.series import Piece
 from atm_tracker.base.arrays import Bools, Floats
 from atm_tracker.base.spectrum import Level
 
@@ -41,9 +43,9 @@ def find_lines(cross: CrossSpectrum, slope: float, below_hz: float) -> list[Line
     levels, lines = cross.levels(1, 1 / slope), list[Line]()
     for number, level in enumerate(levels):
         psd, averages = level.psd, max(0.95 * level.segments, 1)
-        for peak in range(max(level.bins.start - 1, _CORE + 2), min(level.bins.stop + 1, 508)):
-            if psd[peak] < psd[peak - 2 : peak + 3].max() or peak * level.width_hz > below_hz:
-                continue
+        bins = np.arange(max(level.bins.start - 1, _CORE + 2), min(level.bins.stop + 1, 508))
+        peaks = (psd == maximum_filter1d(psd, 5))[bins] & (bins * level.width_hz <= below_hz)
+        for peak in bins[peaks].tolist():
             excess, background, known = _excess(level, peak)
             limit = special.fdtri(2 * averages, 2 * averages * known, 1 - _FALSE_ALARM)
             if psd[peak] < background * max(limit, 1 + _LEAST_EXCESS) or excess.sum() <= 0:
@@ -72,30 +74,34 @@ def clear_of(lines: list[Line], frequency_hz: Floats, width_hz: Floats) -> Bools
 def genuine(lines: list[Line], cross: CrossSpectrum, slope: float, sample: Piece) -> list[Line]:
     """Without the lines that the tracker itself may have made.
 
-    The edge is not straight, so strong tones mix into weak ones. The probe's alternation and
-    regular pauses give lines of their own, and sidebands to each tone.
+    The edge is not straight, so strong tones mix into weak ones. The probe's alternation,
+    regular pauses and check shots give lines of their own, and sidebands to each tone.
     """
-    whole, votes = cross.levels(1, 1 / slope), cross.levels(0, 1)
-    time_s, side = sample.time_s, sample.side
-    rate_hz = 1 / float(np.median(np.diff(time_s)))
+    whole, signs = cross.levels(1, 1 / slope), cross.levels(0, 1)
+    time_s, side = sample.run.time_s, sample.side
+    rate_hz = 1 / float(np.median(np.diff(time_s[: 2**15])))
     kept, stronger = list[Line](), list[tuple[float, float, float]]()
     mixed_hz, mixed = np.zeros((2, 0))
     for line in lines:
         frequency_hz, size_hz = line.frequency_hz.value, line.amplitude(whole)
         slack_hz = line.width_hz / 2 + 3 * line.frequency_hz.error
         made_hz = float(mixed[np.abs(mixed_hz - frequency_hz) < slack_hz].sum()) / slope
-        # A pause lets a strong tone run away from the carrier, so its harmonics get sidebands too.
-        parents = [(0.0, 1 / slope), *(parent[:2] for parent in stronger[:3])]
-        parents += [(n * parent[0], parent[1] / n**2) for parent in stronger[:1] for n in (3, 5)]
+        # Each has a size in the timing, in the probe order and in the check shots' rhythm. A pause
+        # lets a strong tone run away from the carrier, so its harmonics get sidebands too.
+        parents = [(0.0, np.array([1, 1, 0]) / slope)]
+        parents += [
+            (f, np.array([size, sign / slope, sign / slope])) for f, size, sign in stronger[:3]
+        ]
+        parents += [(n * f, sizes_hz / n**2) for f, sizes_hz in parents[1:2] for n in (3, 5)]
         sidebands = (
-            2 * parent_size_hz * _rhythm(time_s, side, offset_hz, line.width_hz)
-            for parent_hz, parent_size_hz in parents
+            2 * float(sizes_hz @ _rhythms(time_s, side, offset_hz, line.width_hz))
+            for parent_hz, sizes_hz in parents
             for offset_hz in {frequency_hz + parent_hz, abs(frequency_hz - parent_hz)}
         )
         least_hz = size_hz * max(1 - 3 * line.relative_error, 0.1)
         if all(total_hz < least_hz for total_hz in accumulate(sidebands, initial=made_hz)):
             kept.append(line)
-        stronger.append((frequency_hz, size_hz, line.amplitude(votes)))
+        stronger.append((frequency_hz, size_hz, line.amplitude(signs)))
         if len(stronger) <= _PARENTS:
             mixed_hz, mixed = _mixtures(stronger, rate_hz)
     return kept
@@ -119,7 +125,7 @@ def _excess(level: Level, peak: int) -> tuple[Floats, float, float]:
     averages = max(0.95 * level.segments, 1)
     to_mean = averages / special.gammaincinv(averages, 0.5)
     # On a falling spectrum, the mean of the two sides errs on the safe side.
-    background = float(np.median(left) + np.median(right)) / 2 * to_mean
+    background = (median(left.tolist()) + median(right.tolist())) / 2 * to_mean
     return level.psd[peak - _CORE : peak + _CORE + 1] - background, background, max(reach / 2, 1)
 
 
@@ -137,7 +143,7 @@ def _measure(number: int, level: Level, peak: int) -> Line:
 
 
 def _mixtures(lines: list[tuple[float, float, float]], rate_hz: float) -> Floats:
-    """Rows of frequency and of the most that two or three lines can give the votes there."""
+    """Rows of frequency and of the most that two or three lines can give the signs there."""
     mixtures = [
         (np.dot((1, *signs), [line[0] for line in parents]), math.prod(line[2] for line in parents))
         for order in (2, 3)
@@ -148,18 +154,17 @@ def _mixtures(lines: list[tuple[float, float, float]], rate_hz: float) -> Floats
     return np.array([np.abs((frequency_hz + rate_hz / 2) % rate_hz - rate_hz / 2), size * 0.75])
 
 
-def _rhythm(time_s: Floats, side: Floats, frequency_hz: float, width_hz: float) -> float:
-    """The strength of a line in the shots' timing or in the probe order, or 0 if there is none."""
+def _rhythms(time_s: Floats, side: Floats, frequency_hz: float, width_hz: float) -> Floats:
+    """The strength of a line in the timing, the probe order and the shots beside the edge, or 0."""
     if frequency_hz < 8 * width_hz:
-        return 0.0
+        return np.zeros(3)
     end = np.searchsorted(time_s, time_s[0] + 4 / width_hz)
     since_s, side = time_s[:end] - time_s[0], side[:end]
     window = np.sin(np.pi * since_s * width_hz) ** 2
     starts = np.flatnonzero(np.diff(np.floor(since_s * width_hz), prepend=-1))
     offsets_hz = frequency_hz + width_hz * np.array([0, -6, 6])
     turning = window * np.exp(2j * np.pi * offsets_hz[:, None] * since_s)
-    sums = np.add.reduceat(np.array([turning, turning * side]), starts, axis=2)
-    strength = np.sqrt((np.abs(sums) ** 2).sum(axis=(0, 2)))
-    total = np.linalg.norm(np.add.reduceat(window, starts))
-    clear = strength[0] > 2 * strength[1:].mean() and strength[0] > 1e-3 * total
-    return float(strength[0] / total) if clear else 0.0
+    sums = [np.add.reduceat(turning * row, starts, axis=1) for row in (1, side, 1 - np.abs(side))]
+    strength = np.linalg.norm(sums, axis=2) / np.linalg.norm(np.add.reduceat(window, starts))
+    clear = strength[:, 0] > np.maximum(2 * strength[:, 1:].mean(axis=1), 1e-3)
+    return np.where(clear, strength[:, 0], 0)

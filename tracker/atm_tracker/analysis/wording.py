@@ -2,7 +2,7 @@
 
 import math
 
-from atm_tracker.analysis.results import Analysis, Dephasing, Estimate
+from atm_tracker.analysis.results import Analysis, Dephasing, Estimate, Fluctuator
 from atm_tracker.base.units import UNITS, format_quantity, hz, seconds
 
 _SOURCES = {
@@ -32,6 +32,8 @@ def rows(analysis: Analysis) -> list[tuple[str, str]]:
         )
         ideal = hz(loop.ideal_floor_psd**0.5, 3)
         bandwidth = hz(loop.bandwidth_hz, 2) if loop.bandwidth_hz else "not defined"
+        if loop.contrast:
+            found.append(("contrast", f"{with_error(loop.contrast)}, from the check shots"))
         found += [
             ("effective S", f"{with_error(loop.sensitivity_hz, 'frequency')}, {source}"),
             ("bandwidth", f"{bandwidth}, at a mean step of {hz(loop.mean_step_hz, 3)}"),
@@ -39,14 +41,45 @@ def rows(analysis: Analysis) -> list[tuple[str, str]]:
             ("power law", _power_law(analysis)),
             *_tones(analysis),
         ]
+    if walk := analysis.walk_hz_per_rts:
+        found.append(("random walk", f"{with_error(walk, 'frequency')} rms in 1 s"))
+    found += [("fluctuator", _fluctuator(one)) for one in analysis.fluctuators]
     if analysis.lock_intervals_s:
         largest = max((abs(jump.size_hz.value) for jump in analysis.jumps), default=0)
         count = f"{len(analysis.jumps):,}, of up to {hz(largest, 3)}"
         found.append(("jumps", count if largest else "none found"))
     if analysis.without_tracking and analysis.with_tracking:
-        found.append(("T2* untracked", _dephasing(analysis.without_tracking)))
-        found.append(("T2* tracked", _dephasing(analysis.with_tracking)))
+        between = ", between the jumps" * bool(analysis.jumps)
+        found.append(("T2* untracked", dephasing_text(analysis.without_tracking)))
+        found.append(("T2* tracked", dephasing_text(analysis.with_tracking) + between))
     return found + [("note", note) for note in analysis.notes]
+
+
+def brief(analysis: Analysis) -> list[tuple[str, str]]:
+    """The main rows only."""
+    main = (
+        "shots",
+        "power law",
+        "random walk",
+        "tone",
+        "fluctuator",
+        "T2* untracked",
+        "T2* tracked",
+    )
+    count = [("notes", f"{len(analysis.notes)}, which print() shows")] * bool(analysis.notes)
+    return [row for row in rows(analysis) if row[0] in main] + count
+
+
+def table(lines: list[tuple[str, str]]) -> str:
+    return "\n".join(f"{label:<15} {value}" for label, value in lines)
+
+
+def _fluctuator(found: Fluctuator) -> str:
+    source = f"{found.jumps:,} jumps" if found.source == "jumps" else "the spectrum"
+    return (
+        f"{with_error(found.amplitude_hz, 'frequency')}, jumping "
+        f"{with_error(found.rate_hz)} times a second, from {source}"
+    )
 
 
 def _power_law(analysis: Analysis) -> str:
@@ -75,7 +108,9 @@ def _tones(analysis: Analysis) -> list[tuple[str, str]]:
     return listed or [("tones", "none found")]
 
 
-def _dephasing(dephasing: Dephasing) -> str:
+def dephasing_text(dephasing: Dephasing) -> str:
+    bound = f"at least {seconds(dephasing.t2_star_at_least_s, 2)}"
     if not (dephasing.t2_star_s and dephasing.rms_hz):
-        return f"at least {seconds(dephasing.t2_star_at_least_s, 2)}"
-    return f"{with_error(dephasing.t2_star_s, 'time')} ({hz(dephasing.rms_hz.value, 3)} rms)"
+        return bound
+    text = f"{with_error(dephasing.t2_star_s, 'time')} ({hz(dephasing.rms_hz.value, 3)} rms)"
+    return f"{text} by the fitted noise, and {bound}" if dephasing.extrapolated else text

@@ -8,6 +8,7 @@ import msgspec
 from rich.console import Console
 
 from atm_tracker import analysis
+from atm_tracker.analysis.device import wording as device_wording
 from atm_tracker.analysis.report import check_report
 from atm_tracker.analysis.wording import rows
 from atm_tracker.cli.common import AsJson, report
@@ -28,7 +29,7 @@ def analyze(
     Parameters
     ----------
     run
-        The record's folder. It may still be written to.
+        The record's folder, or one with a record for each qubit. It may still be written to.
     out
         A new .html file, with the .json beside it, or a folder for both. By default they go
         into the record's folder, as report.html, report-2.html and so on.
@@ -48,7 +49,8 @@ def analyze(
         found = analysis.analyze(run, calibration=calibration, start=start, stop=stop)
         page, data = analysis.write_report(found, out)
     result = msgspec.to_builtins(found) | {"html": page, "json": data}
-    report(result, [*rows(found), ("report", f"{page} and {data.name}")], as_json)
+    lines = rows(found) if isinstance(found, analysis.Analysis) else device_wording.rows(found)
+    report(result, [*lines, ("report", f"{page} and {data.name}")], as_json)
 
 
 def unused_name(folder: Path, stem: str, suffixes: Sequence[str]) -> Path:

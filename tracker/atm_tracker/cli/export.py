@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from atm_tracker.analysis.export import HDF5, has_hdf5, write
-from atm_tracker.analysis.shots import Shots
+from atm_tracker.analysis.shots import Shots, open_shots
 from atm_tracker.base.errors import InputError
 from atm_tracker.cli.analyze import unused_name
 from atm_tracker.cli.common import AsJson, report
@@ -29,7 +29,7 @@ def export(
     Parameters
     ----------
     run
-        The record's folder. It may still be written to.
+        The record's folder, or one with a record for each qubit. It may still be written to.
     out
         A new .h5, .hdf5, .nc or .csv file, or a folder for it. By default it goes into the
         record's folder, as run.h5, run-2.h5 and so on.
@@ -40,7 +40,8 @@ def export(
     stop
         The shot before which to stop.
     """
-    shots = Shots(run, start, stop)
+    shots = open_shots(run, start, stop)
+    count = len(shots) if isinstance(shots, Shots) else sum(map(len, shots.values()))
     if out is None or out.is_dir() or not out.suffix:
         if format is None and not has_hdf5():
             print("Writing CSV, as HDF5 needs atm-tracker's [hdf5] extra.", file=sys.stderr)
@@ -49,8 +50,8 @@ def export(
     elif format and (format == "hdf5") != (out.suffix.lower() in HDF5):
         raise InputError(f"--format: {format} does not fit --out, {out}. Give only one of them.")
     with Progress(console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task("writing", total=len(shots))
+        task = progress.add_task("writing", total=count)
         write(shots, out, "--out", lambda done: progress.advance(task, done))
-    result = {"file": out, "shots": len(shots), "bytes": out.stat().st_size}
-    size = f"{len(shots):,} shots, {out.stat().st_size / 1e6:.1f} MB"
+    result = {"file": out, "shots": count, "bytes": out.stat().st_size}
+    size = f"{count:,} shots, {out.stat().st_size / 1e6:.1f} MB"
     report(result, [("wrote", f"{out} ({size})")], as_json)

@@ -1,0 +1,1 @@
+"""What several qubits on one clock have in common."""
