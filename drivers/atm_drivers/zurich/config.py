@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
+from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
 from atm_tracker.config.fields import (
     Count,
@@ -87,6 +88,11 @@ class ZurichSection(Section):
     def outcome_input(self) -> int:
         """The trigger input that carries the outcome."""
         return self.channel if self.trigger_input is None else self.trigger_input
+
+    def grid(self, config: Config) -> Grid:
+        from atm_drivers.zurich.plan import make_plan  # which imports this module
+
+        return make_plan(config).grid
 
     def problems(self, config: Config) -> Iterator[Problem]:
         channels = CHANNELS[self.device]

@@ -4,10 +4,11 @@ import sys
 import numpy as np
 import pytest
 
+from atm_drivers.twins.zurich import open_twin
 from atm_drivers.zurich.config import ZurichSection
 from atm_drivers.zurich.plan import make_plan
 from atm_drivers.zurich.settings import mixer_correction
-from atm_tracker import InputError, load_config
+from atm_tracker import InputError, Options, load_config
 
 
 @pytest.mark.parametrize(
@@ -73,6 +74,12 @@ def test_the_lead_in_comes_out_of_the_rest(shipped):
     assert (plain.lead_in_samples, led.lead_in_samples) == (0, 8000)
     assert plain.rest_samples - led.rest_samples == 8000
     assert make_plan(shipped(zurich__gate_marker=True)).lead_in_samples == 96
+
+
+def test_the_config_knows_the_back_ends_grid_without_opening_it(shipped):
+    no_section = load_config({"backend": {"kind": "zurich"}, "loop": {"carrier": "6 GHz"}})
+    for config in (shipped("hdawg"), shipped("shfsg"), no_section):
+        assert config.grid() == open_twin(config, Options(1)).grid
 
 
 def test_a_wide_band_on_the_hdawg_gets_a_coarser_resolution(shipped):
