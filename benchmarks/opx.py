@@ -34,6 +34,4 @@ if __name__ == "__main__":
             simulator = config.replace({"backend.kind": "sim"})
             plain.append(squared_error(track(simulator, shots=SHOTS, seed=seed)))
         error_hz, ratio = np.sqrt(np.mean(twin)), np.sqrt(np.mean(twin) / np.mean(plain))
-        print(
-            f"{kind:14} at most {max(costs_s):4.1f} CPU-s, {error_hz / 1e3:.1f} kHz rms, {ratio:.2f} ×"
-        )
+        print(f"{kind:14} {max(costs_s):4.1f} CPU-s, {error_hz / 1e3:.1f} kHz rms, {ratio:.2f} ×")

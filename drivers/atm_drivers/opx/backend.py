@@ -44,6 +44,7 @@ class OpxBackend(RunAheadBackend):
     job_shots = 2**28
     """A new job follows after this many, before its item counter or the server's store is full."""
     clock = Clock()
+    _reader: ShotReader
 
     def __init__(
         self,
@@ -206,7 +207,7 @@ class OpxBackend(RunAheadBackend):
         job, self._job = self._job, None
         if job:
             with suppress(BackendError), talking():
-                job.job.cancel()
+                job.end(self._period_s if self._reader.count < self._limit else 0)
 
     def _now_s(self) -> float:
         return self.clock.now_s() - self._opened_s

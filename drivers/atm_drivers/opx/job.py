@@ -109,10 +109,9 @@ class Job:
             if self.status() in ("queued", "running"):
                 self.handle.cancel()
 
-    def send(self, machine: Any, stream: str, words: list[int], count: int) -> None:
-        """Push to an input stream, and then set IO1, which on QOP 2 belongs to the machine."""
-        self.handle.push_to_input_stream(stream, words)
-        (self.handle if self._qop3 else machine).set_io1_value(count)
+    def set_io1(self, machine: Any, value: int) -> None:
+        """On QOP 2 it belongs to the machine, so set it only while this job runs."""
+        (self.handle if self._qop3 else machine).set_io1_value(value)
 
     def errors(self) -> list[str]:
         """What went wrong while it ran."""

@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from qm import qua
@@ -21,7 +21,7 @@ from atm_drivers.sequencer.form import (
 from atm_drivers.sequencer.shot import CARRIER, OUTCOME, PLAYED, PROBE, Shot
 from atm_tracker.base.errors import InputError
 
-OPERATORS = {
+OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul},
     **{"&": operator.and_, "|": operator.or_, "^": operator.xor},
     **{"<<": operator.lshift, ">>": operator.rshift, "and": operator.and_, "or": operator.or_},

@@ -7,7 +7,7 @@ from atm_tracker.base.arrays import Floats, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.units import hz, seconds
 
-_LEAST_REST = 4  # cycles, which is the shortest wait
+LEAST_REST = 4  # cycles, which is the shortest wait
 _LONGEST_PERIOD_S = 1.0
 _MEASURED = 7  # periods
 
@@ -47,7 +47,7 @@ class Pacer:
         return True
 
     def _rest_after(self, busy: int) -> int:
-        if self._period - busy < _LEAST_REST:
+        if self._period - busy < LEAST_REST:
             raise InputError(
                 f"loop.shot_rate: {hz(self._rate_hz)} is too high. A shot takes at least "
                 f"{seconds(busy * CYCLE_S, 4)}, which allows {hz(0.995 / busy / CYCLE_S, 3)}."

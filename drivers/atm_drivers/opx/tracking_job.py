@@ -6,6 +6,7 @@ from typing import Any
 
 from atm_drivers.opx.job import Job
 from atm_drivers.opx.program import ORDERS, RECEIPTS, Order, TrackingProgram
+from atm_drivers.opx.timing import LEAST_REST
 from atm_tracker.base.errors import BackendError, FinalError
 from atm_tracker.base.units import seconds
 
@@ -58,7 +59,8 @@ class TrackingJob:
         """If the job has just ended, nothing comes of it, and `alive` will say so."""
         self._orders += 1
         try:
-            self.job.send(self._machine, ORDERS, self._program.encode(order), self._orders)
+            self.job.handle.push_to_input_stream(ORDERS, self._program.encode(order))
+            self.job.set_io1(self._machine, self._orders)
         except Exception:
             if self.alive():
                 raise
@@ -71,6 +73,17 @@ class TrackingJob:
         if self._receipts() <= self._orders:
             return None
         return int(self.job.fetch(RECEIPTS, self._orders, self._orders + 1)[0])
+
+    def end(self, shot_s: float) -> None:
+        """A shot under way gets `shot_s` to finish, so that no gate is left at a pulse's level."""
+        try:
+            if self._orders and self.job.status() == "running":
+                if shot_s:
+                    self.order(Order(0, 0, LEAST_REST))
+                    self._clock.sleep(shot_s + _POLL_S)
+                self.job.set_io1(self._machine, 0)
+        finally:
+            self.job.cancel()
 
     def wait_for(self, condition: Callable[[], bool], trouble: str) -> None:
         wait_for(condition, trouble, self._clock, self._timeout_s)

@@ -155,7 +155,7 @@ def test_a_borrowed_machine_keeps_its_job_and_stays_open(
     tracker.close()
     assert (theirs.status, io_meanwhile) == ("done", {77})
     assert list(twin.cluster.machines) == [machine.id]
-    assert not newest(twin).active
+    assert not newest(twin).active and newest(twin).io == [0, 0]
 
 
 def test_a_busy_machine_is_a_fault_that_leaves_nothing_in_its_queue(dry_run, generation):

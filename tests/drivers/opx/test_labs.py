@@ -8,6 +8,7 @@ from quam.components.macro import QubitMacro
 from quam.core import quam_dataclass
 
 from atm_drivers.opx import OpxBackend, QuaTracker
+from atm_drivers.opx.lab import load_lab
 from atm_drivers.opx.quam_macro import TrackingShot
 from atm_drivers.twins.opx import open_twin
 from atm_tracker import Tracker, track
@@ -60,10 +61,15 @@ def test_the_quam_macro_tracks_on_an_mw_fem_behind_a_mixer(configured, twin_of):
         with qua.for_(count, 0, count < 1500, count + 1):
             device.qubit.apply("track", macro=macro)
     twin = twin_of(config, generation="OPX1000")
-    job = twin.connect().open_qm(tracker.qua_config, close_other_machines=False).execute(program)
+    machine = twin.connect().open_qm(tracker.qua_config, close_other_machines=False)
+    job = machine.execute(program)
     run = track(config, backend=tracker.follow(job))
     assert run.locked[-1]
     assert np.abs(np.mean((run.carrier_hz - twin.larmor_hz(job.id, xy.name))[500:])) < 10e3
+    bare = config.replace({"opx.initialize_gates": {}, "opx.read_gates": {}})
+    borrowing = OpxBackend(bare, machine=machine, read=lambda: device.qubit.apply("measure"))
+    assert borrowing.grid == tracker.grid
+    borrowing.load(tracker.shot.controller)  # It finds the LO and the probes in the server's copy.
 
 
 def test_a_lab_file_with_an_octave_and_its_own_readout(configured, repo, tmp_path, capsys, closing):
@@ -87,6 +93,7 @@ def read():
     tracker = closing(Tracker(config, backend=open_twin(config, Options(seed=1))))
     assert tracker.run(1500).state == "locked"
     assert tracker.backend.pacer.busy_s == pytest.approx(90e-6, rel=0.02)
+    assert QuaTracker(config, load_lab(config).config).drive.first_hz == 150_000_000
     assert capsys.readouterr().out == ""
 
 
