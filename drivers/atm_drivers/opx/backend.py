@@ -40,7 +40,7 @@ class OpxBackend(RunAheadBackend):
     the functions take the place of those in `opx.file`.
     """
 
-    evenly_spaced = False
+    evenly_spaced, keeps_rate = False, True
     job_shots = 2**28
     """A new job follows after this many, before its item counter or the server's store is full."""
     clock = Clock()

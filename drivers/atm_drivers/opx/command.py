@@ -76,7 +76,7 @@ def _script(title: str, program: Any, variables: Mapping[str, Any]) -> str:
     """The SDK's own listing, with our names in place of its numbers."""
     with talking():
         text: str = generate_qua_script(program)
-    names = {variable.name: name for name, variable in variables.items()}
+    names = {variable.unwrapped.variable.name: name for name, variable in variables.items()}
     text = text[text.index("from qm") : text.rindex("\nconfig = ")].strip()
     text = re.sub(r""""[^"]*"|'[^']*'|\w+""", lambda word: names.get(word[0], word[0]), text)
     return f'"""{title}"""\n\n{text}\n'

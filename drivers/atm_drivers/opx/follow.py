@@ -21,7 +21,7 @@ _MEASURED_SHOTS = 1000
 class Follower(FollowingBackend):
     """It only reads. Times count from the job's start. It ends when the job does."""
 
-    evenly_spaced = False
+    evenly_spaced, keeps_rate = False, True
 
     def __init__(self, drive: Drive, job: Any, config: Config) -> None:
         if not hasattr(job, "push_to_input_stream"):

@@ -119,6 +119,16 @@ def test_a_hold_frees_the_queue_and_resume_goes_on(dry_run, generation):
     assert tracker.run(1500).state == "locked"
 
 
+def test_a_predicted_tone_is_followed_more_closely(dry_run):
+    mains, errors_hz = [{"kind": "tone", "amplitude": "100 kHz", "frequency": "50 Hz"}], []
+    for tones in ([], ["50 Hz"]):
+        tracker = dry_run(sim__noise=mains, controller__kind="auto", controller__tones=tones)
+        tracker.run(5000)
+        estimate_hz = tracker.backend.grid.to_hz(column(tracker, "estimate"))
+        errors_hz.append(np.std((estimate_hz - column(tracker, "larmor_hz"))[-2000:]))
+    assert errors_hz[1] < 0.7 * errors_hz[0]
+
+
 def test_another_rule_gets_a_new_job(dry_run):
     tracker = dry_run()
     tracker.run(600)

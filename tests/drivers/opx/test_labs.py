@@ -53,7 +53,11 @@ def test_the_quam_macro_tracks_on_an_mw_fem_behind_a_mixer(configured, twin_of):
     xy = MWChannel(opx_output=output, intermediate_frequency=1e8)
     device = Device(qubit=SpinQubit(id="q1", xy=xy, sensor=sensor, macros=macros))
     config = configured(
-        opx__element=xy.name, opx__sensor=sensor.name, opx__lo="10.1 GHz", opx__amplitude=0.8
+        opx__element=xy.name,
+        opx__sensor=sensor.name,
+        opx__lo="10.1 GHz",
+        opx__amplitude=0.8,
+        sim__larmor="18 GHz",
     )
     tracker = QuaTracker(config, device.generate_config())
     with qua.program() as program:
@@ -77,7 +81,9 @@ def test_a_lab_file_with_an_octave_and_its_own_readout(configured, repo, tmp_pat
     (tmp_path / "lab.py").write_text(
         """
 from qm.qua import *
-from wiring import config
+from copy import deepcopy
+import wiring
+config = deepcopy(wiring.config)
 print("hello")
 del config["elements"]["qubit"]["mixInputs"], config["mixers"]
 config["elements"]["qubit"]["RF_inputs"] = {"port": ("oct", 1)}

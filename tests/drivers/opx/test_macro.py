@@ -90,7 +90,7 @@ def test_misuse_of_the_macro_is_named(configured, qua_config):
 
 
 def test_a_followed_job_is_recorded_to_its_end_and_left_alone(configured, started, generation):
-    tracker, twin, job = started(configured(), 2500, generation=generation)
+    tracker, twin, job = started(configured(sim__larmor="18 GHz"), 2500, generation=generation)
     before = twin.gateway.calls.copy()
     run = track(configured(), backend=tracker.follow(job), shots=10**6)
     assert len(run.outcome) == 2500 and run.locked[1000:].all()
@@ -100,12 +100,15 @@ def test_a_followed_job_is_recorded_to_its_end_and_left_alone(configured, starte
 
 
 def test_a_loss_in_a_followed_job_is_announced(configured, started):
-    config = configured(sim__noise=[{"kind": "step", "amplitude": "5 MHz", "time": "0.4 s"}])
+    config = configured(
+        sim__noise=[{"kind": "step", "amplitude": "5 MHz", "time": "0.4 s"}], sim__larmor="18 GHz"
+    )
     tracker, twin, job = started(config, 3000)
     run = track(config, backend=tracker.follow(job))
     jump = np.argmax(twin.larmor_hz(job.id, "qubit") > 18.004e9)
     assert run.locked[jump - 1] and not run.locked[jump + 300 :].any()
-    assert [event.data["state"] for event in run.events if event.kind == "lock"][-1] == "lost"
+    states = [event.data["state"] for event in run.events if event.kind == "lock"]
+    assert states[:3] == ["searching", "locked", "lost"] and "locked" not in states[3:]
 
 
 def test_tones_at_another_shot_rate_are_warned_of(configured, started):
