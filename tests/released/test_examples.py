@@ -3,7 +3,6 @@
 What today's docs or examples/ hold unchanged is run by their own tests, and not again here.
 """
 
-import json
 import re
 import runpy
 import shlex
@@ -12,7 +11,7 @@ import tomllib
 
 import pytest
 
-from atm_tracker import load_config
+from atm_tracker import Tracker, load_config
 
 
 def pages(root):
@@ -78,16 +77,12 @@ def test_the_example_scripts_run(tree, repo, tmp_path, monkeypatch):
         runpy.run_path(str(script), run_name="__main__" if changed else "only_its_imports")
 
 
-def test_the_shipped_configs_lock(tree, cli, subtests):
+def test_the_shipped_configs_lock(tree, subtests):
     configs = sorted(tree.root.glob("configs/**/*.toml"))
     assert configs
     for path in configs:
-        with subtests.test(path.name):
-            shots = 5000 if load_config(path).backend.kind == "sim" else 600
-            options = ["--dry-run", "--seed", 1, "--no-plot", "--json", "--out", path.stem]
-            result = cli("run", path, "--shots", shots, *options)
-            assert result.code == 0, result.err
-            assert json.loads(result.out)["locked_fraction"] > 0
+        with subtests.test(path.name), Tracker(path, seed=1, dry_run=True) as tracker:
+            assert any(now.state == "locked" for now in tracker.blocks(5000)), tracker.status.reason
 
 
 def test_a_step_that_left_the_docs_runs_with_what_it_needs():
