@@ -74,6 +74,9 @@ class Backend(ABC):
     """The most shots to ask for in one call."""
     evenly_spaced: bool = True
     """Whether the shots of a block are exactly one shot period apart."""
+    keeps_rate: bool = False
+    """Whether shots that are not `evenly_spaced` keep to the shot rate all the same, as where each
+    has the instrument's own time stamp. Predicted tones need one or the other."""
     any_probe: bool = False
     """Whether it can play probes besides the pulse and its mirror."""
     steerable: bool = True

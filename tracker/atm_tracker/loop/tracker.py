@@ -192,7 +192,8 @@ class Tracker:
 
     def _build(self, config: Config) -> Controller:
         backend = self.backend
-        able = {"any_probe": backend.any_probe, "evenly_spaced": backend.evenly_spaced}
+        paced = backend.evenly_spaced or backend.keeps_rate
+        able = {"any_probe": backend.any_probe, "evenly_spaced": paced}
         return build_controller(config, backend.grid, self._rule, **able)
 
     def _start(self) -> None:
