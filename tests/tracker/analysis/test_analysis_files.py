@@ -12,7 +12,6 @@ import xarray
 
 from atm_tracker import InputError, load_run, track
 from atm_tracker.analysis import Analysis, analyze, export_run, write_report
-from atm_tracker.analysis.hindsight import frequency_at
 
 NAME = '<script>document.title = "x"</script> $\\bad{$ &'
 NEW = ("played_hz", "check", "confirmed", "unix_time_s")
@@ -111,7 +110,7 @@ def test_xarray_opens_the_export_with_units_and_every_digit(cli, record):
         assert (data.carrier_hz.units, data.carrier_hz.time_s.units) == ("Hz", "s")
         assert (data.qubit, data.format_version) == (NAME, 2)
         np.testing.assert_array_equal(
-            [data.frequency_hz, data.frequency_sigma_hz], frequency_at(run, run.time_s)
+            [data.frequency_hz, data.frequency_sigma_hz], run.frequency_at(run.time_s)
         )
         assert json.loads(data.config) == run.info.config
         assert len(json.loads(data.events)) == len(run.events)

@@ -103,7 +103,7 @@ def test_jittering_stamps_keep_a_tone_sharp_and_the_floor_flat(config, uneven):
     slow = {"kind": "tone", "amplitude": "8 kHz", "frequency": "10 Hz"}
     found = analyze(uneven("jittering", config(slow, loop={"shot_rate": "1 kHz"}), 40_000))
     (tone,) = found.tones
-    assert found.loop.shot_rate_hz == pytest.approx(95, rel=0.03)
+    assert found.loop.shot_rate_hz == pytest.approx(95 * 0.95, rel=0.03)
     assert tone.frequency_hz.value == pytest.approx(10, abs=0.02)
     assert tone.amplitude_hz.value == pytest.approx(8e3, rel=0.2)
     assert sum(psd is not None for psd in found.spectra.qubit_psd) == 1

@@ -58,8 +58,8 @@ def test_a_fluctuator_at_the_limit_of_detection_does_not_pass_for_a_power_law(co
     assert found.power_law is None or holds(found.power_law.exponent, 1)
 
 
-def test_a_walk_beside_pink_noise_is_told_from_it(simulate):
-    found = analyze(simulate("pink", "walk"))
+def test_a_walk_beside_pink_noise_is_told_from_it(config):
+    found = analyze(track(config("pink", {"kind": "walk", "step": "2 kHz"}), shots=300_000, seed=1))
     assert holds(found.walk_hz_per_rts, 2e3 * math.sqrt(1e4))
     assert holds(found.power_law.exponent, 1)
     assert any("cannot tell which" in note for note in found.notes)

@@ -5,13 +5,12 @@ import pytest
 
 from atm_tracker import InputError, Tracker, load_run, track
 from atm_tracker.analysis import hindsight
-from atm_tracker.analysis.hindsight import frequency_at
 from atm_tracker.analysis.kalman import Inputs, Process, backward, forward
 
 
 def judged(run):
     """The error as a share of the loop's, and the share within 1.96 standard errors."""
-    frequency_hz, sigma_hz = frequency_at(run, run.time_s)
+    frequency_hz, sigma_hz = run.frequency_at(run.time_s)
     assert (np.isfinite(frequency_hz) == run.confirmed).all()
     error_hz, loop_hz = (
         (hz - run.larmor_hz)[run.confirmed] for hz in (frequency_hz, run.carrier_hz)
@@ -62,7 +61,7 @@ def test_a_jump_stays_sharp(config):
     jump = {"kind": "step", "amplitude": "400 kHz", "time": "3 s"}
     run = track(config("walk", jump, gain="auto"), shots=60_000, seed=1)
     near = run[29_900:30_100]
-    frequency_hz, sigma_hz = frequency_at(run, near.time_s)
+    frequency_hz, sigma_hz = run.frequency_at(near.time_s)
     error_hz = np.abs(frequency_hz - near.larmor_hz)
     assert (error_hz > 40e3).sum() <= 4
     assert (error_hz < 4 * sigma_hz).all()
@@ -72,15 +71,15 @@ def test_nothing_is_known_outside_the_run_or_around_a_loss(config):
     run = track(config({"kind": "step", "amplitude": "3 MHz", "time": "2 s"}), shots=40_000, seed=1)
     lost_s = next(event.time_s for event in run.events if event.data.get("state") == "lost")
     times_s = np.array([[3.0, -1.0, 2.0001], [lost_s + 1e-3, np.nan, 1.00005], [9.0, np.inf, 3.0]])
-    frequency_hz, sigma_hz = frequency_at(run, times_s)
+    frequency_hz, sigma_hz = run.frequency_at(times_s)
     known = np.isin(times_s, [3.0, 1.00005])
     assert (np.isfinite(frequency_hz) == known).all()
     assert (np.isfinite(sigma_hz) == known).all()
     assert frequency_hz[known] - 18e9 == pytest.approx([3e6, 0, 3e6], abs=3e3)
-    assert frequency_at(run, 3)[0].shape == ()
-    assert np.isnan(frequency_at(run[:0], 3)[0])
+    assert run.frequency_at(3)[0].shape == ()
+    assert np.isnan(run[:0].frequency_at(3)[0])
     with pytest.raises(InputError, match="time_s: '3 s' must be numbers"):
-        frequency_at(run, "3 s")
+        run.frequency_at("3 s")
 
 
 def test_in_a_hold_the_error_is_a_brownian_bridges(config, tmp_path):
@@ -91,16 +90,16 @@ def test_in_a_hold_the_error_is_a_brownian_bridges(config, tmp_path):
     run = load_run(tmp_path)
     good_s = run.time_s[run.confirmed]
     before_s, after_s = good_s[np.diff(good_s).argmax() + np.arange(2)]
-    _, sigma_hz = frequency_at(run, (before_s + after_s) / 2)
+    _, sigma_hz = run.frequency_at((before_s + after_s) / 2)
     assert sigma_hz == pytest.approx(2e3 * np.sqrt((after_s - before_s) * 1e4 / 4), rel=0.25)
 
 
 def test_a_slice_and_a_run_of_several_epochs_agree_with_the_whole(simulate, monkeypatch):
     run = simulate("walk", gain="auto")
     times_s = run.time_s[101_000:119_000] + 3e-5
-    whole_hz, sigma_hz = frequency_at(run, times_s)
+    whole_hz, sigma_hz = run.frequency_at(times_s)
     monkeypatch.setattr(hindsight, "EPOCH", 55_000)
     for other in (run[100_000:120_000], run[:220_000]):
-        part_hz, part_sigma_hz = frequency_at(other, times_s)
+        part_hz, part_sigma_hz = other.frequency_at(times_s)
         assert np.std(part_hz - whole_hz) < 0.3 * sigma_hz.mean()
         assert part_sigma_hz == pytest.approx(sigma_hz, rel=0.2)

@@ -47,14 +47,49 @@ def find_jumps(shots: Shots, slope: float, contrast: float) -> tuple[list[Found]
         # Two chunks may place one jump a little apart, so both look beyond their own shots.
         earlier = found[-64:]
         for jump, low, high in search.jumps():
-            one = Found(jump, int(position[low]), int(position[high - 1]) + 1)
+            one = Found(_before_loss(jump, chunk), int(position[low]), int(position[high - 1]) + 1)
             ours = start - 1024 <= one.start < start + CHUNK + 1024
             if ours and not any(_same(one, old) for old in earlier):
                 found.append(one)
         for low, high in search.excursions():
             span = max(int(position[low]), start), min(int(position[high - 1]) + 1, start + CHUNK)
             excursions += [span] * (span[0] < span[1])
-    return sorted(found, key=lambda one: one.start), excursions
+    kept = list[Found]()
+    for one in sorted(found, key=lambda one: one.start):
+        if kept and _undoes(one, kept[-1]):
+            excursions.append((kept[-1].start, max(one.stop, kept.pop().stop)))
+        else:
+            kept.append(one)
+    return kept, excursions
+
+
+def _undoes(one: Found, last: Found) -> bool:
+    """Whether it comes back before the loop settles, so that nothing shows the level between."""
+    size_hz, last_hz = one.jump.size_hz.value, last.jump.size_hz.value
+    return one.start < last.stop + _BLOCK and abs(size_hz + last_hz) < abs(size_hz) / 3
+
+
+def _before_loss(jump: Jump, chunk: Run) -> Jump:
+    """Time a jump that fell among the unconfirmed shots, by when their outcomes turned one-sided."""
+    at = int(chunk.time_s.searchsorted(jump.time_s))
+    if chunk.confirmed[max(at - 1, 0) : at + 1].all():
+        return jump
+    run = chunk[max(at - _MARGIN, 0) : at + _MARGIN]
+    run = run[
+        run.locked & ~run.confirmed & (np.abs(run.time_s - jump.time_s) < 2 * jump.time_error_s)
+    ]
+    if len(run) < _BLOCK:
+        return jump
+    sign = signs(run, run.probe <= 1)
+    before = np.log1p(0.7 * sign * np.sign(run.carrier_hz - run.played_hz))
+    # Afterwards the qubit is above all of them, below them, or out of range and never flipped.
+    after = np.log1p(0.8 * np.array([sign, -sign, np.abs(sign) * (1.0 - 2 * run.outcome)]))
+    evidence = np.cumsum((after - before)[:, ::-1], axis=1)[:, ::-1].max(axis=0)
+    odds = np.exp(evidence - evidence.max())
+    time_s = float(run.time_s[odds.argmax()])
+    error_s = math.sqrt(np.average((run.time_s - time_s) ** 2, weights=odds))
+    least_s = 4 * float(np.median(np.diff(run.time_s)))
+    return Jump(time_s, jump.size_hz, math.hypot(error_s, least_s))
 
 
 def _same(one: Found, other: Found) -> bool:

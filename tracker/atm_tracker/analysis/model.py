@@ -190,6 +190,15 @@ class ModelFit:
             if len(model.kinds) > 1
         ]
         at_hz = self._bands.frequency_hz
+        if model.kinds == ("law",) and 1.25 < model.values[-1] < 1.9:
+            # It may be 1/f noise and a walk, which no small step from here would find.
+            log_psd, exponent = model.values[-2:]
+            meets = (log_psd - math.log(self.floor)) / exponent  # the floor, at this log frequency
+            pink, walk = (
+                log_psd + (1 - exponent) * meets,
+                log_psd + (2 - exponent) * math.log(at_hz[0]),
+            )
+            found.append((("law", "walk"), np.append(model.values[:-2], [pink - 0.7, 1, walk])))
         corners = np.linspace(math.log(2 * at_hz[0]), math.log(at_hz[-1] / 5), 14)
         tries: dict[str, list[list[float]]] = {
             "law": [[0, 1], [0, 1.5], [0, 2]],

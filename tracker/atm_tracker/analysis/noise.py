@@ -16,6 +16,7 @@ from atm_tracker.analysis.survey import listed
 from atm_tracker.base.arrays import Bools, Floats
 
 _SEEN_SIGMAS, _BOUND_SIGMAS = 3.5, 1.645
+_LOOP_ERROR = 0.08  # of the floor, within the loop's bandwidth, where the edge's bends act
 _HIDDEN_ERROR = 0.1  # of the variance that the model puts below the floor
 
 
@@ -42,7 +43,8 @@ class QubitNoise:
         self.fitter = ModelFit(bands, fit, self._floor_error, self._passed)
         qubit = self._psd - self._floors[:, None]
         self._qubit = qubit[0]
-        self._systematic = np.hypot((qubit[2] - qubit[1]) / 2, self._floors[0] * self._floor_error)
+        uneven = np.hypot(self._floor_error, _LOOP_ERROR * self._passed)
+        self._systematic = np.hypot((qubit[2] - qubit[1]) / 2, self._floors[0] * uneven)
         by_chance = _quantile(bands.counts, _SEEN_SIGMAS) - 1
         limit = np.hypot(self._floors[0] * by_chance, _SEEN_SIGMAS * self._systematic)
         self.seen: Bools = self._qubit > limit
@@ -170,7 +172,7 @@ def as_dephasing(best: Estimate, direct: Estimate, white_hz2: float, hidden: boo
     """The bound rests on `direct`, which needs no model of the noise."""
     most_hz2 = max(max(one.value, 0) + _BOUND_SIGMAS * one.error for one in (best, direct))
     at_least_s = 1 / (math.pi * math.sqrt(2 * (most_hz2 + white_hz2)))
-    if best.value < (_SEEN_SIGMAS if best is direct else 2) * best.error:
+    if best.value < (_SEEN_SIGMAS if best is direct else 1) * best.error:
         return Dephasing(None, None, at_least_s)
     rms_hz, relative = math.sqrt(best.value), best.error / best.value / 2
     t2_s = 1 / (math.sqrt(2) * math.pi * rms_hz)

@@ -78,7 +78,10 @@ def genuine(lines: list[Line], cross: CrossSpectrum, slope: float, sample: Piece
     regular pauses and check shots give lines of their own, and sidebands to each tone.
     """
     whole, signs = cross.levels(1, 1 / slope), cross.levels(0, 1)
-    time_s, side = sample.run.time_s, sample.side
+    time_s, edge = sample.run.time_s, np.abs(sample.side)
+    rows = np.array(
+        [np.ones(len(edge)), sample.side - edge * sample.side.sum() / max(edge.sum(), 1), 1 - edge]
+    )
     rate_hz = 1 / float(np.median(np.diff(time_s[: 2**15])))
     kept, stronger = list[Line](), list[tuple[float, float, float]]()
     mixed_hz, mixed = np.zeros((2, 0))
@@ -94,7 +97,7 @@ def genuine(lines: list[Line], cross: CrossSpectrum, slope: float, sample: Piece
         ]
         parents += [(n * f, sizes_hz / n**2) for f, sizes_hz in parents[1:2] for n in (3, 5)]
         sidebands = (
-            2 * float(sizes_hz @ _rhythms(time_s, side, offset_hz, line.width_hz))
+            2 * float(sizes_hz @ _rhythms(time_s, rows, offset_hz, line.width_hz))
             for parent_hz, sizes_hz in parents
             for offset_hz in {frequency_hz + parent_hz, abs(frequency_hz - parent_hz)}
         )
@@ -154,17 +157,17 @@ def _mixtures(lines: list[tuple[float, float, float]], rate_hz: float) -> Floats
     return np.array([np.abs((frequency_hz + rate_hz / 2) % rate_hz - rate_hz / 2), size * 0.75])
 
 
-def _rhythms(time_s: Floats, side: Floats, frequency_hz: float, width_hz: float) -> Floats:
-    """The strength of a line in the timing, the probe order and the shots beside the edge, or 0."""
+def _rhythms(time_s: Floats, rows: Floats, frequency_hz: float, width_hz: float) -> Floats:
+    """The strength of a line in each row, or 0 if there is none."""
     if frequency_hz < 8 * width_hz:
         return np.zeros(3)
     end = np.searchsorted(time_s, time_s[0] + 4 / width_hz)
-    since_s, side = time_s[:end] - time_s[0], side[:end]
+    since_s = time_s[:end] - time_s[0]
     window = np.sin(np.pi * since_s * width_hz) ** 2
     starts = np.flatnonzero(np.diff(np.floor(since_s * width_hz), prepend=-1))
     offsets_hz = frequency_hz + width_hz * np.array([0, -6, 6])
     turning = window * np.exp(2j * np.pi * offsets_hz[:, None] * since_s)
-    sums = [np.add.reduceat(turning * row, starts, axis=1) for row in (1, side, 1 - np.abs(side))]
+    sums = [np.add.reduceat(turning * row, starts, axis=1) for row in rows[:, :end]]
     strength = np.linalg.norm(sums, axis=2) / np.linalg.norm(np.add.reduceat(window, starts))
     clear = strength[:, 0] > np.maximum(2 * strength[:, 1:].mean(axis=1), 1e-3)
     return np.where(clear, strength[:, 0], 0)

@@ -32,8 +32,6 @@ def rows(analysis: Analysis) -> list[tuple[str, str]]:
         )
         ideal = hz(loop.ideal_floor_psd**0.5, 3)
         bandwidth = hz(loop.bandwidth_hz, 2) if loop.bandwidth_hz else "not defined"
-        if loop.contrast:
-            found.append(("contrast", f"{with_error(loop.contrast)}, from the check shots"))
         found += [
             ("effective S", f"{with_error(loop.sensitivity_hz, 'frequency')}, {source}"),
             ("bandwidth", f"{bandwidth}, at a mean step of {hz(loop.mean_step_hz, 3)}"),
