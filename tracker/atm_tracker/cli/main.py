@@ -14,6 +14,7 @@ from atm_tracker.base.plugins import plugins
 
 # Name, module and help, in the order shown. Those with no module come from an entry point.
 _COMMANDS = (
+    ("plan", None, "Write a whole config from a device's figures."),
     ("run", "run", "Track a qubit and record every shot."),
     ("serve", "serve", "Track until stopped, with ZMQ streams and commands."),
     ("ctl", "ctl", "Send a command to a running service."),
@@ -21,6 +22,7 @@ _COMMANDS = (
     ("keys", "keys", "Make the CURVE keys for commands from another computer."),
     ("selftest", "selftest", "Try the instruments step by step, with no qubit."),
     ("calibrate", "calibrate", "Measure the resonance, the readout and the sideband's sign."),
+    ("tune", None, "Measure the qubit, and write its config again, tuned."),
     ("threshold", None, "Find a sensor's readout threshold and error rates."),
     ("waveform", "pulse", "Write the pulse as IQ samples."),
     ("response", "pulse", "Compute the pulse's flip probability against detuning."),
