@@ -82,7 +82,11 @@ TRANSMON = {  # A sharp pulse on a qubit that decays meanwhile: a quarter of the
 def test_without_jumps_it_never_strays(config, best_gain, repo):
     config = load_config(repo / config if isinstance(config, str) else config)
     trial = Trial.on(config, seed=1, shots=10**6)
-    auto, fixed = (np.abs(trial.track(each).error_hz).max() for each in ({}, {"gain": best_gain}))
+    controllers = (config.replace({"controller": each}) for each in ({}, {"gain": best_gain}))
+    auto, fixed = (
+        np.abs(trial.play(build_controller(each, trial.grid)).error_hz).max()
+        for each in controllers
+    )
     assert auto <= 1.5 * fixed
 
 
@@ -108,6 +112,11 @@ def test_a_pulse_ten_times_faster_tracks_ten_times_the_noise_alike():
     pulse |= {"span": "10 MHz", "rise_slope": "10 MHz/us", "fall_slope": "0.6 MHz/us"}
     fast = rms_hz({"pulse": pulse, "sim": {"noise": [walk("20 kHz")]}})
     assert fast == pytest.approx(10 * rms_hz({"sim": {"noise": [walk("2 kHz")]}}), rel=0.03)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_it_takes_up_the_demos_fast_tone_at_once(seed):
+    assert track(None, shots=4000, seed=seed).locked[700:].all()
 
 
 def test_it_tracks_the_demo_as_well_as_the_best_fixed_gain():

@@ -13,13 +13,14 @@ from atm_tracker.control.build import build_controller
 from atm_tracker.control.rules import binary_search
 
 S = 72.97e3
+NO_CHECKS = {"check_every": 0}
 PERFECT = {"false_up": 0, "false_down": 0}
 WALK = {"kind": "walk", "step": "2 kHz"}
 
 
 def unsupervised(table, shots, kind=CompiledSimulator, seed=1):
     """The bare loop, with no lock test. Returns the carriers, the truth and the outcomes."""
-    config = load_config(table)
+    config = load_config({"lock": NO_CHECKS} | table)
     with closing(kind(config, Options(), SimulatedQubit(config, seed))) as backend:
         controller, blocks = build_controller(config, backend.grid), []
         backend.load(controller)
@@ -54,6 +55,7 @@ def test_the_adapter_and_the_compiled_loop_agree_shot_for_shot(kind, probes):
     table = {
         "loop": {"probes": probes, "band": ["17.9997 GHz", "18.0003 GHz"]},
         "controller": {"kind": kind},
+        "lock": {"check_every": 20},
         "sim": {"noise": [tone]},
     }
     compiled, stepped = (
@@ -70,6 +72,7 @@ def test_the_low_frequency_floor_has_its_reference_value(ratio, floor):
     table = {
         "loop": {"probes": "single"},
         "controller": {"gain": f"{ratio * S} Hz"},
+        "lock": NO_CHECKS,
         "sim": PERFECT,
     }
     run = track(table, shots=2_000_000, seed=1)
@@ -139,7 +142,7 @@ def lopsided(up, count, gain):
 def test_a_users_rule_runs_and_is_recorded():
     rule = Rule(lopsided, registers={"count": 0}, settings={"gain": "3 kHz"})
     run = track({}, shots=3000, seed=1, rule=rule)
-    assert set(np.diff(run.carrier_hz[1000:])) == {3000, -6000}
+    assert set(np.diff(run.carrier_hz[1000:])) == {3000, 0, -6000}  # 0 after a check shot
     assert "-gain - gain" in run.info.rule["source"]
 
 
@@ -149,7 +152,7 @@ def test_a_users_rule_can_come_from_a_file_with_settings_in_the_config(tmp_path)
     (tmp_path / "mine.py").write_text(source)
     table = {"kind": "custom", "file": str(tmp_path / "mine.py"), "settings": {"gain": "7 kHz"}}
     run = track({"controller": table}, shots=2000, seed=1)
-    assert set(np.abs(np.diff(run.carrier_hz[1000:]))) == {7000}
+    assert set(np.abs(np.diff(run.carrier_hz[1000:]))) == {0, 7000}
 
 
 @pytest.mark.parametrize(

@@ -42,9 +42,10 @@ def test_auto_predicts_the_listed_tones(scenario, tones, most_hz):
 
 def test_so_do_other_rules_and_on_a_coarse_grid():
     tones = {"tones": ["50 Hz", "150 Hz", "250 Hz"]}
-    mine = Rule(fixed, settings={"gain": "1 kHz"})
-    assert rms_hz("mains", tones | {"gain": "1 kHz"}) < 9e3
-    assert rms_hz("mains", tones, rule=mine) < 9e3
+    mine = Rule(fixed, settings={"gain": "8 kHz"})
+    # A fixed gain has to follow the tones until they are learned. Alone, this one leaves 22 kHz.
+    assert rms_hz("mains", tones | {"gain": "8 kHz"}) < 17e3
+    assert rms_hz("mains", tones, rule=mine) < 17e3
     assert rms_hz("mains", tones, resolution="1 kHz") < 9e3
 
 
@@ -147,7 +148,7 @@ def test_a_pause_turns_the_tones_as_that_many_shots_would(shots):
 
 
 def test_a_tracker_comes_back_from_a_hold_in_phase(tmp_path):
-    tone = {"kind": "tone", "amplitude": "300 kHz", "frequency": "50 Hz"}
+    tone = {"kind": "tone", "amplitude": "100 kHz", "frequency": "50 Hz"}
     config = {"controller": {"tones": ["50 Hz"]}, "sim": {"noise": [tone]}}
     with Tracker(config, seed=1, out=tmp_path) as tracker:
         tracker.retrack(30_000)

@@ -5,7 +5,8 @@ n cycles for a shift by n, so the fields lie where they are needed, and are chan
 
     gain    bits 0-17   level    the gain's logarithm above S/1024, at `OCTAVE` an octave
             bits 18-29  trend    how far the recent steps went along the last one, plus 2048
-    memory  bits 0-9    rest     the part of a grid step that could not be played yet
+    memory  bits 0-7    rest     the part of a grid step that could not be played yet
+            bits 8-9    haste    at first, the level moves faster by this many powers of two
             bit 10      rising   whether the last step was up
             bits 11-12  repeats  how often that direction has been repeated, modulo 4
             bits 13-17  score    while scouting: the evidence for a jump, in points
@@ -24,11 +25,11 @@ from atm_tracker.pulses.edge import Edge
 # One unit of each field, and then its mask in the plural.
 OCTAVE, TREND = 1 << 14, 1 << 18
 LEVELS, OCTAVES, TRENDS = TREND - 1, TREND - OCTAVE, 4095 * TREND
-RISING, REPEAT, POINT, DOUBT = 1 << 10, 1 << 11, 1 << 13, 1 << 18
-RESTS, REPEATS, POINTS, DOUBTS = RISING - 1, 3 * REPEAT, 31 * POINT, 4095 * DOUBT
+HASTE, RISING, REPEAT, POINT, DOUBT = 1 << 8, 1 << 10, 1 << 11, 1 << 13, 1 << 18
+RESTS, HASTES, REPEATS, POINTS, DOUBTS = HASTE - 1, 3 * HASTE, 3 * REPEAT, 31 * POINT, 4095 * DOUBT
 
 NO_TREND = 2048 * TREND
-MAX_LEVEL = 9 * OCTAVE - 1  # S/2
+FIRST_LEVEL, MAX_LEVEL = int(7.6 * OCTAVE), 9 * OCTAVE - 1  # S/5 and S/2
 FIRST_BOOST, HIGH_BOOST = 10 * OCTAVE, 8 * OCTAVE  # S and S/4
 LEAST_SCORE = 5 * POINT
 MAX_DOUBT = (31 - 5) * 128 * DOUBT
@@ -64,7 +65,10 @@ def auto(
             memory += RISING
         if memory & POINTS:
             memory -= POINT
-    gain = _adapted(gain)
+        # The level's low bits are as good as random, so a stage of haste lasts about 1,000 shots.
+        if not gain & (511 << 3) and memory & HASTES:
+            memory -= HASTE
+    gain = _adapted(gain, memory)
 
     step = max(gain & LEVELS, memory & POINTS) + lowest
     step = ((OCTAVE + (step & (OCTAVE - 1))) << (step >> 14)) >> excess
@@ -85,9 +89,14 @@ def auto(
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def _adapted(gain: int) -> int:
+def _adapted(gain: int, memory: int) -> int:
     """At the best gain a step says nothing about the next, so the trend moves the level."""
-    level = (gain & LEVELS) + ((gain & TRENDS) >> 18) - 2048
+    level = ((gain & TRENDS) >> 18) - 2048
+    if memory & (2 * HASTE):
+        level <<= 2
+    if memory & HASTE:
+        level <<= 1
+    level += gain & LEVELS
     if level < 0:
         level = 0
     if level > MAX_LEVEL:
@@ -132,21 +141,25 @@ def _scouting(up: int, scout: int, memory: int, leap: int, max_boost: int) -> tu
 
 
 def auto_rule(edge: Edge, grid: Grid) -> Rule:
-    """The gain starts at S/64, and stays from S/1024 to S/2. Nothing leaves the pulse's range."""
+    """The gain stays from S/1024 to S/2, and no step or scouting shot leaves the pulse's range."""
     reach = abs(edge.far_edge_hz - edge.lock_offset_hz) / edge.sensitivity_hz
     longest = min(max(2, reach / 9), reach / 2, 16)
     # S is 2^24 to 2^25 fine units, so that the smallest gain has 14 bits and a boost still fits.
     steps = min(max(edge.sensitivity_hz / grid.step_hz, 2**-4), 2**25 - 1)
     bits = 24 - math.floor(math.log2(steps))
-    fraction = min(bits, 10)
+    fraction = min(bits, 8)
 
     def on_grid(size: float) -> int:
         return max(round(steps * min(size, reach / 2, 16)), 1)
 
     return Rule(
         auto,
-        # Until it knows better, it takes the readout for a poor one.
-        registers={"scout": 0, "gain": 4 * OCTAVE + NO_TREND, "memory": 8 * 128 * DOUBT},
+        # Until it knows better, it takes the noise for fast and the readout for poor.
+        registers={
+            "scout": 0,
+            "gain": FIRST_LEVEL + NO_TREND,
+            "memory": 3 * HASTE + HIGH_BOOST + 8 * 128 * DOUBT,
+        },
         settings={
             "nearest": on_grid(0.875),
             "farthest": on_grid(3),
