@@ -125,8 +125,9 @@ class OpxBackend(RunAheadBackend):
     def _start(self, controller: RealTimeController, state: State, shots: int) -> None:
         values = self.tracker.shot.values(controller, state)
         with self._talking():
+            before, began_s = self._job, self._now_s()
             job = self._ready_job()
-            self._timeline.asked(self._now_s())
+            self._timeline.asked(began_s if job is before else self._now_s())
             self.pacer.restart()
             self._order(job, shots, values)
             self._heard_s = self._now_s()
@@ -157,15 +158,14 @@ class OpxBackend(RunAheadBackend):
         job, reader = self._job, self._reader
         assert job
         with self._talking():
-            if job.alive():
-                job.order(Order(0, 0, self.pacer.rest))
-            done = job.receipt()
+            done = job.ask(Order(0, 0, self.pacer.rest)) if job.alive() else None
 
             def all_read() -> bool:
                 self._read(job)
                 return reader.complete() if done is None else reader.count >= done
 
             job.wait_for(all_read, "did not send its last shots")
+        self._limit = reader.count
 
     def _order(self, job: TrackingJob, shots: int, values: Any = ()) -> None:
         self._limit = min(self._reader.count + min(shots, self._lead), self.job_shots)

@@ -65,8 +65,9 @@ class TrackingJob:
             if self.alive():
                 raise
 
-    def receipt(self) -> int | None:
-        """The shots done when the last order was taken, or None if the job ended before that."""
+    def ask(self, order: Order) -> int | None:
+        """The shots done when the order is taken, or None if the job ends before that."""
+        self.order(order)
         self.wait_for(
             lambda: self._receipts() > self._orders or not self.alive(), "did not take an order"
         )

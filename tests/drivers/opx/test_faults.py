@@ -1,5 +1,8 @@
 """What an instrument, a network or a colleague can do to a run."""
 
+import logging
+import sys
+
 import numpy as np
 import pytest
 from qm import qua
@@ -92,17 +95,19 @@ def test_a_dead_gateway_is_a_fault(dry_run, generation):
         tracker.run(300)
 
 
-def test_a_job_whose_host_has_died_stops_driving_and_ends(dry_run):
-    tracker = dry_run(loop__shot_rate="1 kHz")
+@pytest.mark.parametrize("shots", [0, 1500])
+def test_a_job_whose_host_has_died_stops_driving_and_ends(dry_run, shots):
+    tracker = dry_run(loop__shot_rate="500 Hz", sim__noise=[])
     twin = tracker.backend.twin
     tracker.run(600)
     tracker.step(10**9)
     twin.wait(2.1 + IDLE_S * 1.01)
     assert newest(twin).status == "done"
-    assert len(newest(twin).cables.larmor_hz["qubit"]) < tracker.status.shots + 2100
-    tracker.run(3000)  # The host was only asleep after all.
-    played = sum(len(job.cables.larmor_hz["qubit"]) for job in twin.cluster.jobs.values())
+    assert len(newest(twin).cables.larmor_hz["qubit"]) < tracker.status.shots + 1100
+    if shots:  # The host was only asleep after all.
+        tracker.run(shots)
     tracker.hold()
+    played = sum(len(job.cables.larmor_hz["qubit"]) for job in twin.cluster.jobs.values())
     assert "fault" not in [event.data.get("state") for event in tracker.events]
     assert played == tracker.status.shots
 
@@ -181,6 +186,21 @@ def test_closing_never_resets_a_gates_offset(
     stays = bool(offset_v) and generation == "OPX1000"
     assert bool(twin.cluster.machines) == any("left open" in note for note in notes) == stays
     assert not (offset_v and twin.cluster.offsets_reset)
+
+
+def test_an_old_qop_is_warned_of_and_the_sdks_log_stays_quiet(configured, twin_of, on, capsys):
+    twin, logger = twin_of(configured()), logging.getLogger("qm")
+    twin.gateway.version, level = "2.70-0b3bd6b", logger.level
+    logger.addHandler(handler := logging.StreamHandler(sys.stdout))  # as `import qm` may have
+    logger.setLevel("INFO")
+    try:
+        assert "QOP 2.4.4" in on(twin, twin.aimed(configured())).backend.connection.notes[0]
+        assert capsys.readouterr().out == ""
+        twin.connect()
+        assert "health check" in capsys.readouterr().out
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def test_the_reason_for_a_refused_program_is_given(configured, twin_of, on, generation):
