@@ -2,8 +2,11 @@
 
 import secrets
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -144,15 +147,24 @@ def open_backend(config: Config, options: Options, given: Backend | None = None)
         if options.dry_run:
             raise InputError("dry_run: a back end that is passed in has no twin. Leave one out.")
         return given
-    kind = config.backend.kind
+    with load_opener(config.backend.kind, options) as opener:
+        backend: Backend = opener(config, options)
+    return backend
+
+
+@contextmanager
+def load_opener(kind: str, options: Options, beside: str | None = None) -> Iterator[Any]:
+    """The entry point of a back end or its twin, or the function `beside` it in its module."""
     openers = plugins("twins" if options.dry_run else "backends")
     if kind not in openers:
         raise InputError(f"--dry-run: the back end {kind!r} has no twin.")
     try:
-        backend: Backend = openers[kind].load()(config, options)
+        opener = getattr(import_module(openers[kind].module), beside, None) if beside else None
+        if beside and opener is None:
+            raise InputError(f"qubits: the back end {kind!r} takes one qubit only.")
+        yield opener or openers[kind].load()
     except ModuleNotFoundError as error:
         raise InputError(
             f"backend.kind: {kind!r} needs the package {error.name}. "
             f"Install atm-tracker with its [{kind}] extra."
         ) from None
-    return backend

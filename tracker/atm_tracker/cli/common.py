@@ -31,6 +31,7 @@ Overrides = Annotated[
 AsJson = Annotated[bool, Parameter(name="--json", negative=(), help="Print the result as JSON.")]
 DryRun = Annotated[bool, Parameter(negative=(), help="Swap the instruments for their twins.")]
 Seed = Annotated[int | None, Parameter(help="Fixes a simulated qubit's noise. Random by default.")]
+Qubit = Annotated[str | None, Parameter(help="One of the config's [[qubits]], by name.")]
 Switch = Annotated[bool, Parameter(negative=())]
 
 

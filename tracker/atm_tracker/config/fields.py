@@ -55,6 +55,10 @@ class Section(BaseModel):
         """Mistakes that no single key shows."""
         return iter(())
 
+    def conflicts(self, config: "Config", other: "Config") -> Iterator[Problem]:
+        """Why this section's back end cannot serve both qubits. `self` is that of `config`."""
+        return iter(())
+
     def grid(self, config: "Config") -> Grid:
         """The carriers that the back end of this section can play."""
         return Grid.around(config.loop)

@@ -16,19 +16,14 @@ from atm_tracker.config.controller import ControllerSection
 from atm_tracker.config.fields import Section
 from atm_tracker.config.messages import explain
 from atm_tracker.config.pulse import PulseSection
-from atm_tracker.config.sections import (
-    BackendSection,
-    LockSection,
-    LoopSection,
-    QubitSection,
-    StreamSection,
-)
+from atm_tracker.config.qubits import QubitSection
+from atm_tracker.config.sections import BackendSection, LockSection, LoopSection, StreamSection
 from atm_tracker.files.text import UNREADABLE, read_text
 
 DEMO = Path(__file__).parents[1] / "demo.toml"
 MAX_BYTES = 1_000_000
 _MAX_REPORTED = 50
-_CORE: dict[str, type[Section]] = {
+CORE: dict[str, type[Section]] = {
     "qubit": QubitSection,
     "pulse": PulseSection,
     "loop": LoopSection,
@@ -55,6 +50,17 @@ class Config:
     _table: dict[str, Any]
     _path: Path | None
 
+    @property
+    def qubits(self) -> Mapping[str, "Config"]:
+        """The ordinary config of each entry of `[[qubits]]`, by name. Empty if there are none."""
+        return {}
+
+    def one(self, qubit: str | None = None) -> "Config":
+        """The config of the qubit of this name, or of the only one."""
+        if qubit not in (None, self.qubit.name):
+            raise InputError(f"qubit: there is no {qubit!r}. Valid: {self.qubit.name}.")
+        return self
+
     def section(self, model: type[S]) -> S:
         """The section that a back end registered with this model, or its defaults."""
         found = [section for section in self._plugged.values() if isinstance(section, model)]
@@ -66,11 +72,11 @@ class Config:
 
     def replace(self, overrides: Mapping[str, Any]) -> "Config":
         """A copy with these dotted keys changed, validated anew."""
-        return _validate(_overridden(self._table, overrides), self._path)
+        return _load(self._table, overrides, self._path)
 
     def resolved(self) -> dict[str, Any]:
         """Every key with its value, defaults included. `load_config` takes it back."""
-        sections = {name: getattr(self, name) for name in _CORE} | dict(self._plugged)
+        sections = {name: getattr(self, name) for name in CORE} | dict(self._plugged)
         return {
             name: section.model_dump(mode="json", by_alias=True, exclude_none=True)
             for name, section in sections.items()
@@ -89,10 +95,9 @@ def load_config(source: ConfigSource = None, overrides: Mapping[str, Any] | None
     if isinstance(source, Config):
         return source.replace(overrides) if overrides else source
     if isinstance(source, Mapping):
-        return _validate(_overridden(dict(source), overrides or {}), None)
+        return _load(dict(source), overrides or {}, None)
     path = DEMO if source is None else Path(source)
-    table = _overridden(_parse(path), overrides or {})
-    return _validate(table, None if source is None else path)
+    return _load(_parse(path), overrides or {}, None if source is None else path)
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
@@ -109,6 +114,16 @@ def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
     return overrides
 
 
+def _load(table: dict[str, Any], overrides: Mapping[str, Any], path: Path | None) -> Config:
+    if "qubits" in table or "qubits" in overrides:
+        from atm_tracker.config.group import load_group  # which is built on this module
+
+        return load_group(table, overrides, path)
+    config, errors = validate(overridden(table, overrides), path)
+    refuse(errors, path)
+    return config
+
+
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     try:
@@ -123,7 +138,7 @@ def _parse(path: Path) -> dict[str, Any]:
     return table
 
 
-def _overridden(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def overridden(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     table = copy.deepcopy(table)
     for dotted, value in overrides.items():
         *parents, last = dotted.replace("[", ".").replace("]", "").split(".")
@@ -140,12 +155,13 @@ def _overridden(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str
     return table
 
 
-def _validate(table: dict[str, Any], path: Path | None) -> Config:
+def validate(table: dict[str, Any], path: Path | None) -> tuple[Config, list[tuple[str, str]]]:
+    """One qubit's config, and the key and message of each mistake in it."""
     plugged, backend = plugins("sections"), table.get("backend")
     kind = backend.get("kind", "sim") if isinstance(backend, dict) else "sim"
-    models = _CORE | {name: plugged[name].load() for name in plugged if name in (*table, kind)}
+    models = CORE | {name: plugged[name].load() for name in plugged if name in (*table, kind)}
     errors = [
-        (name, f"unknown section. {_where_it_belongs(name, models, [*_CORE, *plugged])}")
+        (name, f"unknown section. {_where_it_belongs(name, models, [*CORE, *plugged, 'qubits'])}")
         for name in table
         if name not in models
     ]
@@ -162,19 +178,22 @@ def _validate(table: dict[str, Any], path: Path | None) -> Config:
             faulty = {detail["loc"][0] for detail in details if detail["loc"]}
             sound = {key: given[key] for key in given if key not in faulty} if faulty else {}
             sections[name] = model.model_validate(sound, context=context)
-    core = {name: sections.pop(name) for name in _CORE}
+    core = {name: sections.pop(name) for name in CORE}
     config = Config(**core, _plugged=sections, _table=table, _path=path)
     malformed = {".".join(key.replace("[", ".").split(".")[:2]) for key, _ in errors}
     for section in (core | sections).values():
         found = section.problems(config)
         errors += [(keys[0], message) for keys, message in found if malformed.isdisjoint(keys)]
+    return config, errors
+
+
+def refuse(errors: list[tuple[str, str]], path: Path | None) -> None:
     if errors:
         where = f"{path}: " if path else ""
         lines = [f"{where}{key}: {message}" for key, message in errors[:_MAX_REPORTED]]
         if len(errors) > _MAX_REPORTED:
             lines.append(f"{where}and {len(errors) - _MAX_REPORTED} more.")
         raise InputError("\n".join(lines))
-    return config
 
 
 def _where_it_belongs(name: str, models: Mapping[str, type[Section]], valid: list[str]) -> str:

@@ -1,0 +1,49 @@
+"""The seam to the hardware for several qubits: one ordinary back end each, on one clock."""
+
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack
+
+from atm_tracker.backends.seam import Backend, Options, load_opener
+from atm_tracker.config import Config
+
+_NAP_S = 0.005
+
+
+class BackendGroup:
+    """One thread goes round the qubits, and calls each one's back end in turn.
+
+    So no call may wait for shots that a device plays by itself: `run` returns what has arrived,
+    and `end_round` does the waiting. All `time_s` count from one origin. `drain`, `pause`, `load`,
+    `reconnect` and `close` of one back end must let the others go on.
+    """
+
+    def __init__(self, backends: Mapping[str, Backend]) -> None:
+        self.backends = dict(backends)
+
+    def share_line(self, first: Config, second: Config) -> bool:
+        """Whether one's probes reach the other. Their searches are then kept apart."""
+        return first.qubit.shares_line(second.qubit)
+
+    def turn(self, qubit: str) -> int | None:
+        """How many shots `qubit` may still play in this round. None is one call of `run`."""
+        return None
+
+    def end_round(self, shots: int) -> None:
+        """Called after each round, with the number of shots that it brought."""
+        if not shots:
+            time.sleep(_NAP_S)
+
+    def close(self) -> None:
+        """Close every back end, which may be closed already, and release what they share."""
+        with ExitStack() as closing:
+            for backend in self.backends.values():
+                closing.callback(backend.close)
+
+
+def open_group(config: Config, options: Options) -> BackendGroup:
+    """Call the `open_group(qubits, options)` in the module of the back end's entry point."""
+    kind = next(iter(config.qubits.values())).backend.kind
+    with load_opener(kind, options, "open_group") as opener:
+        group: BackendGroup = opener(config.qubits, options)
+    return group
