@@ -30,6 +30,7 @@ RESTS, HASTES, REPEATS, POINTS, DOUBTS = HASTE - 1, 3 * HASTE, 3 * REPEAT, 31 * 
 
 NO_TREND = 2048 * TREND
 FIRST_LEVEL, MAX_LEVEL = int(7.6 * OCTAVE), 9 * OCTAVE - 1  # S/5 and S/2
+HIGH_LEVEL = 15 * OCTAVE // 2  # 3 S/16
 FIRST_BOOST, HIGH_BOOST = 10 * OCTAVE, 8 * OCTAVE  # S and S/4
 LEAST_SCORE = 5 * POINT
 MAX_DOUBT = (31 - 5) * 128 * DOUBT
@@ -80,6 +81,8 @@ def auto(
         # Still on the way to a jump's end, so a run only says that the steps are too short.
         if memory & (2 * REPEAT) and memory & POINTS < max_boost:
             memory += POINT
+    elif gain & LEVELS >= HIGH_LEVEL:
+        pass  # Such steps cover a jump as soon as scouting would, and the noise allows no pause.
     elif memory & REPEATS == REPEATS:
         # A high gain means a wide error, and the scouting shot has to lie outside it.
         scout = min(nearest + (abs(step) << 2), farthest)
