@@ -1,13 +1,16 @@
-"""A simulated, recorded shot of the demo against a bare lookup loop, and memory against length."""
+"""A simulated, recorded shot of the demo against a bare lookup loop, and memory against length.
+
+The shot includes check shots and the lock test. `--speed` leaves out the memory.
+"""
 
 import os
 import subprocess
 import sys
 import tempfile
+import time
 
 import numba
 import numpy as np
-from timing import best_s
 
 from atm_tracker import AtmPulse, Tracker
 from atm_tracker.pulses.response import tabulate
@@ -32,6 +35,16 @@ def recorded():
         tracker.run(SHOTS)
 
 
+def best_cpu_s(*functions, repeats=7):
+    """The least CPU time of each, over all threads. They take turns, so they meet the same load."""
+    times = np.empty((repeats + 1, len(functions)))
+    for repeat, index in np.ndindex(times.shape):
+        started = time.process_time()
+        functions[index]()
+        times[repeat, index] = time.process_time() - started
+    return times[1:].min(axis=0)
+
+
 def peak_megabytes(shots):
     """Of the whole `run` command, with its summary and plot. It needs wait4, so not Windows."""
     with tempfile.TemporaryDirectory() as folder:
@@ -50,12 +63,13 @@ def peak_megabytes(shots):
 
 
 if __name__ == "__main__":
-    if hasattr(os, "wait4"):
+    if hasattr(os, "wait4") and "--speed" not in sys.argv:
         _, short, long = (peak_megabytes(shots) for shots in (1000, 10**7, 10**8))
         print(f"peak memory: {short:.0f} MB at 1e7 shots, {long:.0f} MB at 1e8")
         print(f"  ratio {long / short:.3f} (target: at most 1.10)")
     table, rng = tabulate(AtmPulse()), np.random.default_rng(0)
-    bare_s = best_s(lambda: bare(table.probability, table.first_hz, table.pitch_hz, rng, SHOTS))
-    ours_s = best_s(recorded)
+    bare_s, ours_s = best_cpu_s(
+        lambda: bare(table.probability, table.first_hz, table.pitch_hz, rng, SHOTS), recorded
+    )
     print(f"a shot: bare loop {bare_s / SHOTS * 1e9:.1f} ns, demo {ours_s / SHOTS * 1e9:.1f} ns")
-    print(f"  ratio {ours_s / bare_s:.1f} (target: at most 8)")
+    print(f"  ratio {ours_s / bare_s:.1f} (target: at most 6)")
