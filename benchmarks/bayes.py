@@ -1,17 +1,30 @@
-"""What a shot of the `bayes` controller costs in the compiled loop."""
+"""What a shot of `bayes` costs in the compiled loop, and its error and coverage on each scenario.
 
+`--speed` leaves out the scenarios, which take two minutes.
+"""
+
+import sys
 import time
 
+import numpy as np
+
 from atm_sim.backend import open_backend
-from atm_tracker import Options, load_config
+from atm_sim.compare.scenarios import BUILT_IN
+from atm_tracker import Options, load_config, track
 from atm_tracker.control.build import build_controller
 
 SHOTS, TARGET_S = 100_000, 10e-6
 SHARP = {"pulse.fall": "60 us", "pulse.fall_slope": "0.0002 MHz/us"}
+TONES = [
+    {"kind": "tone", "amplitude": "10 kHz", "frequency": f"{frequency_hz} Hz"}
+    for frequency_hz in (13, 29, 50, 71, 113, 150, 197, 250)
+]
 CASES = {
     "ATM probes alone": {"controller.ramsey": False},
     "with Ramsey probes": {},
     "with Ramsey probes, largest grid": SHARP,
+    "eight tones": {"sim.noise": TONES},
+    "eight tones, largest grid": {"sim.noise": TONES} | SHARP,
 }
 
 
@@ -29,12 +42,27 @@ def shot_s(overrides: dict[str, object]) -> float:
     return min(times_s) / SHOTS
 
 
+def accuracy(sim: dict[str, object], ramsey: bool) -> str:
+    """Over shots 100,000 to 300,000 of three seeds."""
+    config = {"controller": {"kind": "bayes", "ramsey": ramsey}, "sim": sim}
+    runs = [track(config, shots=3 * SHOTS, seed=seed)[SHOTS:] for seed in range(3)]
+    error_hz = np.concatenate([run.carrier_hz - run.larmor_hz for run in runs])
+    covered = np.abs(error_hz) < 1.96 * np.concatenate([run.sigma_hz for run in runs])
+    return f"{np.sqrt(np.mean(error_hz**2)) / 1e3:6.1f} kHz {covered.mean():7.1%}"
+
+
 def main() -> None:
     for name, overrides in CASES.items():
         cost_s = shot_s(overrides)
         print(
             f"{name:<36}{cost_s * 1e6:5.2f} us a shot, {cost_s / TARGET_S:.2f} of the 10 us target"
         )
+    if "--speed" not in sys.argv:
+        demo = {"noise": BUILT_IN["pink"]["noise"] + BUILT_IN["tones"]["noise"]}
+        faint = BUILT_IN["walk"] | {"false_up": 0.3, "false_down": 0.45}
+        print("rms error and coverage: ATM probes alone, and with Ramsey probes")
+        for name, sim in ({"demo": demo, "contrast 0.25": faint} | BUILT_IN).items():
+            print(f"{name:<16}", accuracy(sim, False), accuracy(sim, True), flush=True)
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def recorded():
         tracker.run(SHOTS)
 
 
-def best_cpu_s(*functions, repeats=7):
+def best_cpu_s(*functions, repeats=15):
     """The least CPU time of each, over all threads. They take turns, so they meet the same load."""
     times = np.empty((repeats + 1, len(functions)))
     for repeat, index in np.ndindex(times.shape):

@@ -102,7 +102,7 @@ class CompiledSimulator(_Simulator):
         tables = [self.qubit.response(probe) for probe in self._sent(controller)]
         self._tables = np.concatenate([table.probability for table in tables])
         self._bounds = np.cumsum([0, *(len(table.probability) for table in tables)])
-        self._axes = np.array([(table.first_hz, table.pitch_hz) for table in tables])
+        self._axes = np.array([(table.first_hz, 1 / table.pitch_hz) for table in tables])
 
     def run(
         self, controller: Controller, state: State, shots: int, watch: Ints | None = None
@@ -111,6 +111,8 @@ class CompiledSimulator(_Simulator):
         clock.start()
         qubit.check_time(clock.now_s)
         self._last_run = controller, state, clock.periods, qubit.shots
+        if shots == CHUNK:  # Ending where a chunk of noise ends saves joining two.
+            shots -= clock.periods % CHUNK
         shots = int(min(shots, qubit.end_s / clock.period_s - clock.periods + 1))
         time_s = np.arange(clock.periods, clock.periods + shots, dtype=np.float64)
         time_s *= clock.period_s
@@ -158,10 +160,12 @@ def _shots(
     low_hz, step_hz, darks, brights = levels
     carriers, estimates, outcomes, probes, checks, sigma_hz = out
     head = heads[0]
+    head_at, own_at, floats_at = heads.ctypes, own.ctypes, floats.ctypes
     for shot in range(len(chance)):
         carrier, probe = head.played, head.probe
-        detuning_hz = larmor_hz[shot] - (low_hz + carrier * step_hz)
-        position = (detuning_hz - axes[probe, 0]) * (1 / axes[probe, 1])
+        # The carrier comes in last, since each shot has to wait for it.
+        first_hz, per_hz = axes[probe, 0], axes[probe, 1]
+        position = (larmor_hz[shot] - low_hz - first_hz) * per_hz - carrier * (step_hz * per_hz)
         flip = look_up(tables, position, bounds[probe], bounds[probe + 1])
         dark, bright = darks[min(shot, len(darks) - 1)], brights[min(shot, len(darks) - 1)]
         outcome = int(chance[shot] < dark + flip * (bright - dark)) ^ invert
@@ -169,7 +173,7 @@ def _shots(
         estimates[shot], checks[shot] = head.carrier, is_check(head.schedule)
         if len(sigma_hz):
             sigma_hz[shot] = head.sigma_hz
-        step(outcome, heads.ctypes, own.ctypes, floats.ctypes)
+        step(outcome, head_at, own_at, floats_at)
 
 
 @cache
@@ -188,4 +192,6 @@ def _shot_loop() -> Any:
         floats,
         types.Tuple((types.int32[::1], types.int32[::1], bytes_, bytes_, bytes_, floats)),
     )
-    return numba.njit(signature, cache=True, nogil=True, error_model="numpy")(_shots)
+    # It makes no array, and counting references would cost atomic operations in every shot.
+    options = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
+    return numba.njit(signature, **options)(_shots)

@@ -10,7 +10,7 @@ from atm_sim.config import Line, Noise, Pink, Step, Telegraph, Tone, Trace, Walk
 from atm_sim.pink import PinkFilter
 from atm_sim.traces import load_trace
 from atm_tracker.base.arrays import Floats
-from atm_tracker.base.jit import kernel
+from atm_tracker.base.jit import inlined, kernel
 
 CHUNK = 2**15
 Chunks = Iterator[Floats]
@@ -31,7 +31,8 @@ class Stream:
             raise ValueError(f"Sample {first} is in the past: the stream is at {self._first}.")
         while self._first + len(self._values) < first + size:
             passed = min(first - self._first, len(self._values))
-            self._values = np.concatenate([self._values[passed:], next(self._chunks)])
+            left, chunk = self._values[passed:], next(self._chunks)
+            self._values = np.concatenate([left, chunk]) if len(left) else chunk
             self._first += passed
         return self._values[first - self._first : first - self._first + size]
 
@@ -51,10 +52,10 @@ def source(
     match noise:
         case Pink():
             shape = PinkFilter(noise.exponent, noise.low_cut_hz, 1 / tick_s)
-            chunks: Chunks = (shape(rng.normal(0, noise.asd_hz_per_rthz, CHUNK)) for _ in count())
+            chunks: Chunks = (shape(_normal(noise.asd_hz_per_rthz, rng)) for _ in count())
         case White():
             sigma_hz = noise.asd_hz_per_rthz / math.sqrt(2 * tick_s)
-            chunks = (rng.normal(0, sigma_hz, CHUNK) for _ in count())
+            chunks = (_normal(sigma_hz, rng) for _ in count())
         case Tone() if noise.wander_hz or noise.harmonics:
             chunks = _wandering_tone(noise, tick_s, rng)
         case Tone():
@@ -77,6 +78,15 @@ def source(
     return chunks, math.inf
 
 
+@inlined
+def _normal(sigma: float, rng: np.random.Generator) -> Floats:
+    """The values of `rng.normal(0, sigma, CHUNK)`, in a third of its time."""
+    values = np.empty(CHUNK)
+    for n in range(CHUNK):
+        values[n] = sigma * rng.standard_normal()
+    return values
+
+
 def _times(tick_s: float) -> Chunks:
     return (np.arange(first, first + CHUNK, dtype=np.float64) * tick_s for first in count(0, CHUNK))
 
@@ -88,7 +98,15 @@ def _tone(tone: Tone, tick_s: float) -> Chunks:
     sine, cosine = tone.amplitude_hz * np.sin(angle), tone.amplitude_hz * np.cos(angle)
     for first in count(0, CHUNK):
         phase = 2 * math.pi * (turns * first % 1) + math.radians(tone.phase_deg)
-        yield math.cos(phase) * sine + math.sin(phase) * cosine
+        yield _mix(math.cos(phase), sine, math.sin(phase), cosine)
+
+
+@inlined  # A kernel would fuse the products, and so round differently on each processor.
+def _mix(first_share: float, first: Floats, second_share: float, second: Floats) -> Floats:
+    mixed = np.empty(len(first))
+    for n in range(len(first)):
+        mixed[n] = first_share * first[n] + second_share * second[n]
+    return mixed
 
 
 def _wandering_tone(tone: Tone, tick_s: float, rng: np.random.Generator) -> Chunks:
@@ -99,7 +117,7 @@ def _wandering_tone(tone: Tone, tick_s: float, rng: np.random.Generator) -> Chun
     kick_hz = tone.wander_hz * math.sqrt(-math.expm1(-2 * tick_s / tone.wander_time_s))
     off_hz, turns = rng.normal(0, tone.wander_hz), 0.0
     while True:
-        wander_hz = _relax(rng.normal(0, kick_hz, CHUNK), off_hz, keep)
+        wander_hz = _relax(_normal(kick_hz, rng), off_hz, keep)
         advance = (tone.frequency_hz + wander_hz) * tick_s
         after = turns + np.cumsum(advance)
         off_hz, turns = wander_hz[-1], after[-1] % 1
@@ -128,7 +146,7 @@ def _line(line: Line, ticks_a_shot: int, rng: np.random.Generator) -> Chunks:
 def _walk(step_hz: float, rng: np.random.Generator) -> Chunks:
     position_hz = 0.0
     while True:
-        chunk = position_hz + np.cumsum(rng.normal(0, step_hz, CHUNK))
+        chunk = position_hz + np.cumsum(_normal(step_hz, rng))
         position_hz = chunk[-1]
         yield chunk
 

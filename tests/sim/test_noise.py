@@ -72,3 +72,10 @@ def test_a_stream_keeps_only_what_is_ahead():
     assert stream.take(100 * CHUNK, 10).base.size <= 2 * CHUNK
     with pytest.raises(ValueError, match="past"):
         stream.take(0, 1)
+
+
+def test_a_seed_gives_the_noise_of_the_first_release():
+    kinds = ("pink", "white", "tone", "walk", "telegraph", "step")
+    spin = qubit(*({"kind": kind} for kind in kinds), seed=3)
+    assert spin.larmor.take(70_000, 2) == pytest.approx([18001331553.745, 18001328625.1], abs=0.01)
+    assert spin.chance.take(5, 2) == pytest.approx([0.38100279, 0.29764433])
