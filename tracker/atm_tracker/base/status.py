@@ -27,7 +27,7 @@ class Health(msgspec.Struct, frozen=True, kw_only=True):
     contrast: float | None = None
     """1 − false_up − false_down. Like the next three, None until the check shots can tell."""
     false_up: float | None = None
-    """The share of ones in the far check shots that should leave the spin down."""
+    """The share of ones in the check shots that should leave the spin down."""
     false_down: float | None = None
     """The share of zeros in those that should flip it, whether pulse or readout failed."""
     edge_width_hz: float | None = None

@@ -65,8 +65,8 @@ class LoopSection(Section):
 
 
 def _sparse(every: int) -> int:
-    if every and not 4 <= every <= 10_000:
-        raise ValueError(f"{every} must be from 4 to 10,000, or 0 for no check shots.")
+    if every and not 4 <= every <= 4000:
+        raise ValueError(f"{every} must be from 4 to 4,000, or 0 for no check shots.")
     return every
 
 

@@ -63,23 +63,21 @@ def build_dwell(config: Config, grid: Grid) -> RealTimeController:
 
 
 def _checks(config: Config, edge: Edge, grid: Grid, least_step_hz: float) -> Checks:
-    """Far checks are played in the middle of the plateau, and near ones where the edge ends.
+    """Far checks lie 1.5 S out, where the edge is over, and near ones 0.7 S, where it is 92 % done.
 
-    At 0.75 S an ideal edge is 94 % complete, so any widening shows. A carrier that hops by more
-    than that on every shot needs the room for it.
+    A carrier that hops by more than S on every shot needs the room for it.
     """
-    lock = config.lock
+    lock, width_hz = config.lock, edge.sensitivity_hz
     if not lock.check_every:
         return Checks()
-    far_hz = abs(edge.far_edge_hz - edge.lock_offset_hz) / 2
-    most_hz = far_hz * 2 / 3
+    most_hz = abs(edge.far_edge_hz - edge.lock_offset_hz) / 2
     if lock.check_offset_hz and lock.check_offset_hz > most_hz:
         raise InputError(
-            f"lock.check_offset: {hz(lock.check_offset_hz)} must be at most a third of the "
-            f"pulse's range, {hz(most_hz)}."
+            f"lock.check_offset: {hz(lock.check_offset_hz)} must be at most half of the pulse's "
+            f"range, {hz(most_hz)}."
         )
-    near_hz = lock.check_offset_hz or min(max(0.75 * edge.sensitivity_hz, least_step_hz), most_hz)
-    near = max(1, round(near_hz / grid.step_hz))
+    far_hz = lock.check_offset_hz or min(1.5 * max(width_hz, least_step_hz), most_hz)
+    near = max(1, round(min(0.7 * width_hz, far_hz / 2) / grid.step_hz))
     return Checks(lock.check_every, near, max(near + 1, round(far_hz / grid.step_hz)))
 
 

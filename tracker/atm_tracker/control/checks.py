@@ -5,28 +5,34 @@ run the same lines. Their state is one integer, the schedule:
 
     bits   holds
     0-1    the ordinary shots so far, modulo 4, which choose between the pulse and its mirror
-    3      the next check's side: 0 plays it above the carrier, 1 below
-    4-5    its turn. Both set means far, on the plateau. Otherwise it is near the edge
-    6      its probe
-    8-13   the doubt: up by 2 for a wrong answer, down by 1 for a right one
-    14 up  the ordinary shots left before the next check
+    3-9    a pseudo-random number. Its top bit plays the next check below the carrier, or above.
+           The two bits under that, both set, play it near the edge, unless there is doubt
+    10     whether the next check should leave the spin down, which alternates
+    12-17  the doubt: up by 3 for a wrong answer to a far check, and down by 1 for a right one
+    18 up  the ordinary shots left before the next check
 
-Bits 2 and 7 catch carries. A right answer moves on to the other side. A wrong one is asked again
-with the other probe. So the shots that should flip the spin alternate with those that should not,
-and a side that fails gets the most checks. While there is doubt, every second shot is a check.
+Far checks, just beyond the edge, judge the lock. Near ones, on its flank, measure its width.
+Bits 2 and 11 catch carries. A far check that is answered wrongly is asked again in the same
+place, so a side that fails gets the most checks. While there is doubt, every second shot is
+a check. Sides that merely took turns would keep time with some tones, and miss them altogether.
 """
 
 from dataclasses import dataclass
 
 from numba.extending import register_jitable
 
-PHASE, BELOW, FAR, MIRROR, DOUBT, WAIT = 3, 1 << 3, 3 << 4, 1 << 6, 1 << 8, 1 << 14
+PHASE, DRAW, NEAR, BELOW, STAYS = 3, 127 << 3, 3 << 7, 1 << 9, 1 << 10
+DOUBT, WAIT = 1 << 12, 1 << 18
 DOUBTS = WAIT - DOUBT
-NO_CARRIES = 2**31 - 1 - 4 - 128
+NO_CARRIES = 2**31 - 1 - 4 - 2 * STAYS
+# Of all generators of 7 bits, this one follows no tone by more than a fifth of its checks, and has
+# a far check on either side among any seven.
+_FACTOR, _INCREMENT = 13, 107 << 3
 MOST_DOUBT = 63
-CALM = 6
-"""Up to this doubt, checks stay sparse. Readout errors of 5 % and 30 % exceed it 15 % of the time,
-and a dead readout within about ten checks."""
+CALM = 2
+"""Up to this doubt, checks stay sparse. So one wrong answer brings one more check at once."""
+_NOT_NEAR = DOUBTS - 3 * DOUBT
+FAR = 0
 
 
 @dataclass(frozen=True)
@@ -57,13 +63,21 @@ def is_check(schedule: int) -> int:
 @register_jitable  # type: ignore[untyped-decorator]
 def next_probe(schedule: int, mask: int) -> int:
     """0 for the pulse and 1 for its mirror. `mask` is the order of the ordinary shots."""
-    return 1 if schedule & (MIRROR if schedule < WAIT else mask) else 0
+    if schedule < WAIT:  # The carry from BELOW swaps the two on that side.
+        return 1 if (schedule + BELOW) & STAYS else 0
+    return 1 if schedule & mask else 0
+
+
+@register_jitable  # type: ignore[untyped-decorator]
+def is_near(schedule: int) -> int:
+    """1 if the next check is a near one."""
+    return 1 if schedule & (NEAR + _NOT_NEAR) == NEAR else 0
 
 
 @register_jitable  # type: ignore[untyped-decorator]
 def check_offset(schedule: int, near: int, far: int) -> int:
     """How far above the carrier the next check is played."""
-    distance = far if schedule & FAR == FAR else near
+    distance = near if is_near(schedule) else far
     return -distance if schedule & BELOW else distance
 
 
@@ -76,16 +90,15 @@ def is_wrong(schedule: int, up: int) -> int:
 @register_jitable  # type: ignore[untyped-decorator]
 def after_check(schedule: int, wrong: int, every: int) -> int:
     """The schedule after a check."""
-    if wrong:
-        schedule = schedule + MIRROR
-        if schedule < (MOST_DOUBT - 1) * DOUBT:
-            schedule = schedule + 2 * DOUBT
+    if wrong and not is_near(schedule):
+        if schedule < (MOST_DOUBT - 2) * DOUBT:
+            schedule += 3 * DOUBT
     else:
-        schedule = schedule + BELOW
-        if schedule >= DOUBT:
-            schedule = schedule - DOUBT
+        if schedule >= DOUBT and not is_near(schedule):
+            schedule -= DOUBT
+        schedule = (schedule & ~DRAW) + (((schedule & DRAW) * _FACTOR + _INCREMENT) & DRAW)
     wait = WAIT if schedule >= (CALM + 1) * DOUBT else (every - 1) * WAIT
-    return (schedule & NO_CARRIES) + wait
+    return ((schedule + STAYS) & NO_CARRIES) + wait
 
 
 @register_jitable  # type: ignore[untyped-decorator]

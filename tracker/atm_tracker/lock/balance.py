@@ -53,7 +53,7 @@ _SHARE_LIMIT = 17 * _ONE  # θ = 1.5 at that margin
 _DIRECTION_LIMIT = 36  # +1 and −3 break even at 75 % of the steps one way, and give θ = 0.61
 _SILENCE_LIMIT = 6800  # breaks even at 3/8 of the usual share, which gives θ = 3.3
 _RAIL_LIMIT = 16  # shots off the band's edge before the alarm drops
-_PATIENCE = 256  # enough to cross the default pulse's range at a gain of 4 kHz
+_PATIENCE = 256  # enough to cross the default pulse's range at a gain of 4 to 8 kHz
 _MEMORY = 8192  # shots
 # Before any shot, the usual share is that of readout errors of 2 % and 5 %, worth this many shots.
 _FIRST_SEEN, _FIRST_ONES = 128, 62
@@ -122,8 +122,8 @@ def _learn(test: Any, outcome: int) -> None:
 
 
 @inlined
-def count_shot(test: Any, carrier: int, probe: int, outcome: int) -> bool:
-    """Count one shot on the carrier. True means that tracking on is of no use."""
+def count_shot(test: Any, carrier: int, probe: int, outcome: int, scouting: bool) -> bool:
+    """Count one shot that is no check. True means that tracking on is of no use."""
     if probe > 1:
         return False
     up, mirrored = int(outcome == probe), test.mirrored
@@ -136,9 +136,10 @@ def count_shot(test: Any, carrier: int, probe: int, outcome: int) -> bool:
     alarms = _score(test, BRIGHT, bright if mirrored else -_ONE, alarms)
     if test.score[DARK] + test.score[BRIGHT] < test.limit[DARK] >> 1:
         _learn(test, outcome)
-    alarms = _score(test, RISING, 4 * up - 3, alarms)
-    alarms = _score(test, FALLING, 1 - 4 * up, alarms)
-    if test.alone:
+    if not scouting:  # Beside the carrier, the direction is no coin toss.
+        alarms = _score(test, RISING, 4 * up - 3, alarms)
+        alarms = _score(test, FALLING, 1 - 4 * up, alarms)
+    if test.alone and not scouting:
         # On the range's far edge one probe is silent and the other undecided, which none of the
         # above shows soon. Large steps leave that edge quickly, and look alike on a ramp.
         creeping = mirrored & (step < test.small_step)

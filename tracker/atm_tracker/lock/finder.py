@@ -62,12 +62,14 @@ class Finder:
                     return carrier
                 self.report(self._cause)
 
-    def report(self, trouble: str | None, advice: str = "still trying") -> None:
+    def report(self, trouble: str | None, *, following: bool = False) -> None:
         """Announce a trouble. One that differs from the last only in its figures is no news."""
         if trouble and _wording(trouble) != _wording(self.trouble):
             self.trouble = trouble
-        if self.trouble:
-            self._announce("searching", f"{self.trouble}; {advice}")
+        if following:
+            self._announce("lost", f"{self.trouble}; a search has to wait for your program to end")
+        elif self.trouble:
+            self._announce("searching", f"{self.trouble}; still trying")
 
     def _scan(self, centre: int) -> Dwells[int | None]:
         """The carrier of a single line. A cause replaces another only once it was seen twice."""

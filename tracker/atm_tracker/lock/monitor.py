@@ -13,7 +13,6 @@ from atm_tracker.base.status import Health, LockState
 from atm_tracker.control.base import Controller
 from atm_tracker.control.health import measure_health
 from atm_tracker.lock import balance, evidence
-from atm_tracker.lock.causes import find_cause
 from atm_tracker.pulses.edge import Edge
 
 _CHECKED = "the check shots find the edge at the carrier"
@@ -47,7 +46,7 @@ class Verdict(NamedTuple):
 def _judge(
     balances: Any,
     evidences: Any,
-    near: int,
+    distances: tuple[int, int],
     first_shot: int,
     shots: tuple[NDArray[np.int32], NDArray[np.int32], Bools, Bytes, Bytes],
     alarms: Bytes,
@@ -62,16 +61,17 @@ def _judge(
         carrier, news = int(estimate[shot]), evidence.NO_NEWS
         offset, bit, mirror = played[shot] - carrier, int(outcome[shot]), int(probe[shot])
         if not check[shot]:
-            if offset == 0 and balance.count_shot(scales, carrier, mirror, bit):
+            if balance.count_shot(scales, carrier, mirror, bit, offset != 0):
                 news = evidence.GAVE_UP
-        elif abs(offset) >= near:  # Next to the band's edge, a check has no room.
+        elif abs(offset) in distances:  # Next to the band's edge, a check has no room.
+            scales.unlocked_for += scales.alarms != 0
             below = int(offset < 0)
-            place = evidence.FAR if abs(offset) > near else below
+            place = evidence.NEAR if abs(offset) == distances[0] else below
             flips = int(mirror == below)
             news = evidence.count_check(test, first_shot + shot, carrier, place, flips, flips ^ bit)
             unshown = 0 if test.proven and test.owed <= 0 else _UNSHOWN
             if test.proven:
-                balance.follow_contrast(scales, max(test.best, test.expected))
+                balance.follow_contrast(scales, max(test.seen, test.expected))
         alarms[shot] = scales.alarms | unshown
         if news or was_locked != (alarms[shot] == 0):
             return shot + 1, news
@@ -89,6 +89,7 @@ class LockTest:
         self.was_lost = False
         """Whether the last change was to "lost"."""
         self._puzzled = False
+        self._scanned: float | None = None
 
     def restart(self, controller: Controller, carrier: int, shot: int) -> None:
         """Tracking starts anew from `carrier`, with the shot of this number."""
@@ -115,9 +116,9 @@ class LockTest:
     def confirmed_to(self) -> int:
         """The number of the first shot for which later evidence has yet to come."""
         if not self._checks.every:
-            return max(self._shots - _BALANCE_DELAY, int(self._evidence["confirmed_to"][0]))
+            return max(self._shots - _BALANCE_DELAY, int(self._evidence["marks"][0, 0]))
         test = self._evidence[0]
-        return int(test["confirmed_to"]) if test["proven"] else self._shots
+        return int(test["marks"][0]) if test["proven"] else self._shots
 
     @property
     def proving(self) -> bool:
@@ -131,8 +132,18 @@ class LockTest:
 
     @property
     def troubled(self) -> bool:
-        """Whether a proof has failed, or the readout has faded, since the last lock."""
-        return bool(self._evidence["failures"][0] or self._evidence["former"][0])
+        """Whether a proof has failed since the last lock."""
+        return bool(self._evidence["failures"][0])
+
+    def fallen(self) -> str | None:
+        """What to say while a contrast that a scan has found fallen has to hold steady."""
+        test = self._evidence[0]
+        if not self._scanned or self._scanned > 0.75 * test["former"]:
+            return None
+        return (
+            f"poor readout: its contrast has fallen from {test['seen']:.2f} to "
+            f"{self._scanned:.2f}, and has to come back or hold steady"
+        )
 
     def health(self) -> Health:
         """The latest that the check shots could tell."""
@@ -143,6 +154,7 @@ class LockTest:
 
     def expect(self, scanned: float | None) -> None:
         """Note the contrast of the single line that a scan has found, or that there is none."""
+        self._scanned = scanned
         evidence.expect(self._evidence, scanned)
 
     def doubt(self) -> None:
@@ -157,7 +169,7 @@ class LockTest:
         alarms, done = np.full(len(block), _UNSHOWN, dtype=np.uint8), 0
         changes = list[Change]()
         shots = block.carrier, block.estimates(), block.checks(), block.probe, block.outcome
-        tests = self._balance, self._evidence, self._checks.near, first_shot
+        tests = self._balance, self._evidence, (self._checks.near, self._checks.far), first_shot
         while done < len(block) and not self.gave_up:
             done, news = _judge(*tests, shots, alarms, done)
             self._shots, raised = first_shot + done, int(alarms[done - 1])
@@ -183,18 +195,17 @@ class LockTest:
         if not self._puzzled:
             self.gave_up = balance.REASONS[balance.worst_alarm(scales)]
             return
-        former = (self._health.contrast or test["best"]) if test["proven"] else test["former"]
-        self.gave_up, poor_readout = find_cause(test["recent"], max(former, test["best"]))
-        test["failures"] += not test["proven"]
-        if poor_readout:
-            if test["proven"]:
-                test["former"] = test["last_round"] = max(test["best"], test["expected"])
-            # Near and far checks agree, and the far ones alone are few.
-            counts = np.zeros_like(test["recent"])
-            counts[evidence.FAR] = test["recent"].sum(axis=0)
-            self._measure(counts)
-            test["known"] = 0
+        seen, _ = evidence.contrast(test["recent"], evidence.ABOVE, evidence.BELOW)
+        self.gave_up = f"the check shots show a contrast of only about {max(seen, 0):.1f}"
+        if seen < -0.5:
+            self.gave_up = "the check shots put the qubit far off, or the sign is wrong"
+        if test["proven"]:
+            test["former"] = test["last_round"] = max(test["best"], test["expected"])
+        else:
+            test["failures"] += 1
+        self._measure(test["recent"])
 
     def _measure(self, counts: NDArray[np.float64]) -> None:
-        near, far = counts[: evidence.FAR].sum(axis=0), counts[evidence.FAR]
-        self._health = measure_health(near, far, self._checks.near * self._step_hz) or self._health
+        near, far = counts[evidence.NEAR], counts[: evidence.NEAR].sum(axis=0)
+        near_hz, far_hz = (steps * self._step_hz for steps in (self._checks.near, self._checks.far))
+        self._health = measure_health(near, far, near_hz, far_hz) or self._health

@@ -14,7 +14,6 @@ from scipy.special import erfinv
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import hz
-from atm_tracker.lock.causes import poor_readout
 from atm_tracker.lock.evidence import LEAST_CONTRAST
 from atm_tracker.lock.search import DWELL, Dwells, Finding
 from atm_tracker.pulses.edge import measure_edge
@@ -81,7 +80,8 @@ def scan(grid: Grid, probe: Probe, centre: int) -> Dwells[Finding]:
     if max(one.gain, two.gain) < _SEEN * variance:
         return Finding(None)
     if one.contrast < LEAST_CONTRAST - math.sqrt(variance / len(seen)):
-        return Finding(None, poor_readout(one.contrast))
+        low = f"its contrast is {one.contrast:.2f}, and a lock needs {LEAST_CONTRAST}"
+        return Finding(None, f"poor readout: {low}")
     faint = one.contrast < _FAINT
     if two.gain > one.gain + _BETTER * variance and not faint:
         low_hz, apart = grid.to_hz(centre) + two.place_hz, hz(two.spread_hz, 2)

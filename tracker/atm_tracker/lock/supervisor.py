@@ -20,7 +20,7 @@ from atm_tracker.lock.search import DWELL, Dwells
 from atm_tracker.pulses.edge import measure_edge
 
 CHECKING = "checking the lock"
-_AFTER_HOLD = CALM + 10  # the doubt that gives ten dense checks, and two more for each wrong one
+_AFTER_HOLD = CALM + 8  # the doubt that gives eight dense checks, and three more for each wrong one
 _FIRST_BLOCK = 128  # Shots that a simulator takes back are wasted, so its blocks start short.
 
 
@@ -136,6 +136,8 @@ class Supervisor:
                     self._track_from(found.value)
                     if not self._test.troubled:  # Otherwise only a lock clears the trouble.
                         self._finder.clear()
+                    if fallen := self._test.fallen():
+                        self._finder.report(fallen)
                     if not self.trouble:
                         self._announce("searching", CHECKING)
         elif self._test.gave_up:
@@ -155,7 +157,7 @@ class Supervisor:
 
     def _lose(self, reason: str) -> None:
         if not self._backend.steerable:
-            self._finder.report(reason, "it cannot search while it follows your program")
+            self._finder.report(reason, following=True)
             self._test.restart(self._controller, self.carrier, self._shots)
             return
         if self._test.troubled:

@@ -118,8 +118,7 @@ def _count_checks(run: Run, checks: dict[int, Floats]) -> None:
 
 
 def _health(checks: dict[int, Floats]) -> Health | None:
-    """Most checks are near ones, and far ones are the farthest. The band cuts others short."""
-    near_hz = max(checks, key=lambda each: checks[each].sum(), default=0)
-    if not checks or max(checks) == near_hz:
-        return None
-    return measure_health(checks[near_hz], checks[max(checks)], near_hz)
+    """The two commonest distances are the checks' own. The band's edge cuts a few short."""
+    checks = {0: np.zeros((2, 2)), -1: np.zeros((2, 2))} | checks
+    near_hz, far_hz = sorted(sorted(checks, key=lambda each: -checks[each].sum())[:2])
+    return measure_health(checks[near_hz], checks[far_hz], near_hz, far_hz)
