@@ -35,6 +35,7 @@ MEANING: dict[str, Callable[[int, int], int]] = {
     "or": operator.or_,
 }
 OPPOSITE = {"<": ">=", "<=": ">", ">": "<=", ">=": "<", "==": "!=", "!=": "=="}
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 _NEUTRAL = {"+": 0, "-": 0, "*": 1, "&": -1, "|": 0, "^": 0, "<<": 0, ">>": 0, "and": 1, "or": 0}
 _ABSORBING = {"*": 0, "&": 0, "and": 0, "or": 1}
 
@@ -54,8 +55,8 @@ def operate(sign: str, left: Expression, right: Expression) -> Expression:
         raise Untranslatable(f"a shift by {right} must be by 0 to 31")
     if isinstance(left, int) and isinstance(right, int):
         return number(MEANING[sign](left, right))
-    if isinstance(left, int) and sign in ("+", "*", "&", "|", "^", "and", "or"):
-        left, right = right, left
+    if isinstance(left, int) and sign not in ("-", "<<", ">>"):
+        left, right, sign = right, left, _MIRRORED.get(sign, sign)
     if right == _NEUTRAL.get(sign):
         return left
     if right == _ABSORBING.get(sign):

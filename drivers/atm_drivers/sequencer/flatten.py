@@ -6,6 +6,7 @@ from itertools import count
 
 from atm_drivers.sequencer.form import (
     BIT,
+    COMPARISONS,
     LOGIC,
     Assign,
     Branch,
@@ -19,7 +20,7 @@ from atm_drivers.sequencer.form import (
 
 
 def flatten(statements: Sequence[Statement]) -> list[Statement]:
-    """Operands become variables or constants, a `Choice` a `Branch`, and `LOGIC` & or |.
+    """Operands become variables or constants, and only a `Branch` compares or chooses.
 
     It goes before `share_variables`, since it takes each name to be assigned once on any path.
     """
@@ -34,6 +35,8 @@ def flatten(statements: Sequence[Statement]) -> list[Statement]:
             elif isinstance(value := step.value, Choice):
                 yes, no = ([replace(step, value=side)] for side in (value.yes, value.no))
                 out += block([Branch(value.test, yes, no, step.place)])
+            elif isinstance(value, Operation) and value.sign in COMPARISONS:
+                out += block([replace(step, value=Choice(value, 1, 0, BIT))])
             elif isinstance(value, Operation):
                 out.append(replace(step, value=single(value, step.place, out)))
             else:

@@ -178,6 +178,8 @@ class _Lowering(Expressions):
         del self._decided[test]
         self.statements, self.place = before, place
 
+        joins: list[tuple[str, Expression, Expression]] = []
+
         def join(name: str, first: Any, second: Any) -> Any:
             if isinstance(first, tuple) and isinstance(second, tuple) and len(first) == len(second):
                 return tuple(join(name, *pair) for pair in zip(first, second, strict=True))
@@ -190,8 +192,7 @@ class _Lowering(Expressions):
             if not self.branches or (isinstance(first, int) and first == second):
                 return self.hold(choose(condition, first, second), name)
             joined = Variable(self._fresh(name), either(first, second))
-            for side, value in zip(sides, (first, second), strict=True):
-                side.append(Assign(joined.name, value, place))
+            joins.append((joined.name, first, second))
             return joined
 
         first, second = scopes
@@ -206,7 +207,29 @@ class _Lowering(Expressions):
             unset = _zeros(value)
             self._scope[name] = join(name, first.get(name, unset), second.get(name, unset))
         if self.branches:
+            sides[0] += self._copies(joins)
+            sides[1] += self._copies([(name, second, first) for name, first, second in joins])
             before.append(Branch(test, sides[0], sides[1], place))
+
+    def _copies(self, joins: list[tuple[str, Expression, Expression]]) -> list[Statement]:
+        """Assign each name its first value, in an order that lets it share its second's variable.
+
+        That variable has to be read before. A ring of such copies, as in a swap, takes one more.
+        """
+        steps: list[Statement] = []
+        waiting = list(joins)
+        while waiting:
+            sources = [
+                own for _, own, other in waiting if own != other and not isinstance(own, int)
+            ]
+            if ready := next((join for join in waiting if join[2] not in sources), None):
+                waiting.remove(ready)
+                steps.append(Assign(ready[0], ready[1], self.place))
+                continue
+            wanted, spare = waiting[0][2], Variable(self._fresh("swap"))
+            steps.append(Assign(spare.name, wanted, self.place))
+            waiting = [(n, spare if own == wanted else own, other) for n, own, other in waiting]
+        return steps
 
 
 def _zeros(value: Any) -> Any:

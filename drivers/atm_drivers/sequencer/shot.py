@@ -75,7 +75,7 @@ def lower_shot(controller: RealTimeController, **style: bool) -> Shot:
     aiming = (*shared, plan.near, plan.far, top)
     updating = (Variable(OUTCOME, BIT), *shared, plan.every, top, *rule, *predicted)
     aim = lower(_aim, aiming, (PLAYED, PROBE), kept=kept, **style)
-    update = lower(_update, updating, kept, **style)
+    update = lower(_update, updating, kept, kept=(), **style)
     return Shot(controller, kept, aim, update)
 
 

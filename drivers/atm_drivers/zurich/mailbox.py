@@ -55,7 +55,7 @@ class Job:
         self._shot, self._controller, self._state = shot, controller, state
         self.followed = followed
         self._lap: int = (after._lap + after.allowed // MAX_SHOTS + 4) & ~1 if after else 2
-        self.allowed = min(shots, MAX_SHOTS)
+        self.allowed: int = min(shots, MAX_SHOTS)
         """The highest limit so far, in shots."""
         self.count = self.verified = 0
         """The shots that were read, and those of them that a checksum has confirmed."""

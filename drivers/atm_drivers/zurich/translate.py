@@ -1,6 +1,7 @@
 """The lowered form of a shot, printed in SeqC."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import PurePath
 
 from atm_drivers.sequencer.form import (
@@ -61,6 +62,11 @@ class Translation:
         return lines
 
     def _assign(self, name: str, value: Expression) -> None:
+        if isinstance(value, Operation) and value.sign == "^":  # See `_text`.
+            left, right = self._held(value.left), self._held(value.right)
+            both = self._held(Operation("&", left, right))
+            self._assign(name, Operation("|", left, right))
+            value = Operation("-", Variable(name), both)
         self._emit(f"{self._text(Variable(name))} = {_bare(self._text(value))};")
 
     def _emit(self, text: str) -> None:
@@ -85,20 +91,19 @@ class Translation:
             case Operation(sign="*") if not isinstance(value.right, int):
                 raise self._place.refusal("the sequencer multiplies only by a constant")
             case Operation(sign="^"):  # The vendor's compiler drops a statement with ^, silently.
-                left, right = self._held(value.left), self._held(value.right)
-                return f"(({left} | {right}) - ({left} & {right}))"
+                return self._text(self._held(value))
             case Operation(sign="<<" | ">>"):  # It also drops the code that computes a count.
-                return f"({self._text(value.left)} {value.sign} {self._held(value.right)})"
+                value = replace(value, right=self._held(value.right))
         sign = _SIGNS.get(value.sign, value.sign)
         return f"({self._text(value.left)} {sign} {self._text(value.right)})"
 
-    def _held(self, value: Expression) -> str:
+    def _held(self, value: Expression) -> Expression:
         if isinstance(value, int | Variable):
-            return self._text(value)
+            return value
         name = f"part{len(self._own)}"
         self._own[name] = f"atm_{self._label}_{name}"
         self._assign(name, value)
-        return self._own[name]
+        return Variable(name)
 
 
 def _bare(text: str) -> str:

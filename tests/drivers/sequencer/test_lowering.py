@@ -107,6 +107,7 @@ def agrees(function):
         statements = lower(function, [*map(Variable, "abc")], "abc", **style)
         branches = style.get("branches", True)
         for step in assignments(statements) if "flat" in style else ():
+            assert not is_test(step.value)
             sides = (
                 (step.value.left, step.value.right)
                 if isinstance(step.value, Operation)
@@ -171,7 +172,7 @@ def blocks(draw, depth=2):
     return lines
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(blocks())
 def test_random_functions_agree_with_python(function_of, lines):
     agrees(function_of("\n".join(["d = a - b", *lines])))

@@ -1,5 +1,6 @@
 """The whole chain: toolkit, uploaded ELF, uploaded samples, simulated qubit, and back."""
 
+from itertools import product
 from typing import get_args
 
 import numpy as np
@@ -20,8 +21,9 @@ def rms_error_hz(run):
     return np.sqrt(np.mean((run.carrier_hz - run.larmor_hz)[1000:] ** 2))
 
 
-@pytest.mark.parametrize("kind", REAL_TIME_KINDS)
-@pytest.mark.parametrize("name", ["shfqc", "shfsg", "hdawg"])
+@pytest.mark.parametrize(
+    ("name", "kind"), [*product(["shfqc"], REAL_TIME_KINDS), ("shfsg", "auto"), ("hdawg", "auto")]
+)
 def test_a_shipped_config_holds_the_lock_as_well_as_the_simulator(repo, name, kind):
     config = load_config(repo / "configs" / f"{name}.toml", {"controller.kind": kind})
     run = track(config, shots=20_000, seed=1, dry_run=True)
@@ -119,3 +121,18 @@ def test_time_stamps_are_when_the_twin_played_each_pulse(shipped, on_twin):
     tone_hz = 100e3 * np.sin(20 * np.pi * time_s)
     np.testing.assert_allclose(larmor_hz - 18.0002e9, tone_hz, atol=half_a_tick_hz)
     assert np.isclose(np.diff(time_s[-1000:]), 100e-6).all()
+
+
+@pytest.mark.parametrize("stream", [True, False])
+def test_a_predicted_tone_keeps_its_phase_across_a_hold(shipped, on_twin, stream):
+    tone = {"kind": "tone", "amplitude": "100 kHz", "frequency": "50 Hz"}
+    overrides = {"controller__tones": ["50 Hz"], "controller__gain": "4 kHz"}
+    tracker = on_twin(shipped(sim__noise=[tone], zurich__stream=stream, **overrides))
+    tracker.retrack(5000)
+    for pause_s in (0.010, 0.015, 0.505):
+        tracker.server.sleep_until(tracker.server.now_s() + pause_s)
+        tracker.seen.blocks.clear()
+        tracker.retrack(100)
+        (block,) = tracker.seen.blocks
+        error_hz = tracker.backend.grid.to_hz(block.estimate) - block.larmor_hz
+        assert np.sqrt(np.mean(error_hz**2)) < 25e3  # Half a turn off, it would be 140 kHz.

@@ -41,3 +41,16 @@ def test_a_rule_can_keep_nine_registers_if_need_be_without_check_shots(
 def test_more_registers_than_the_host_can_send_are_refused(shipped, program_for, rule_from):
     with pytest.raises(InputError, match=r"the rule keeps 20.* Use fewer"):
         program_for(shipped(), keeping(20, rule_from))
+
+
+def test_swaps_take_no_more_registers_than_they_must(shipped, program_for, rule_from):
+    names = ", ".join(f"r{n}" for n in range(9))
+    source = f"""
+    def rule(up, {names}):
+        r6, r0 = r0, r6
+        r2, r6 = r6, r2
+        r1 = (up ^ r2) & 255
+        return min(5, r6 >> 1), {names}
+    """
+    rule = rule_from(source, {f"r{n}": n - 4 for n in range(9)})
+    assert program_for(shipped(lock__check_every=0), rule).findings.shots > 2000
