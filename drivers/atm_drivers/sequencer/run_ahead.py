@@ -51,9 +51,13 @@ class RunAheadBackend(Backend):
         """When the first shot would be played if `_start` were called now."""
         return None
 
+    def _may_start(self) -> bool:
+        """False while it is another qubit's turn."""
+        return True
+
     def next_shot_s(self) -> float | None:
         busy = self._course and (self._playing or self._waiting)
-        return None if busy else self._first_shot_s()
+        return None if busy or not self._may_start() else self._first_shot_s()
 
     def run(
         self, controller: Controller, state: State, shots: int, watch: Ints | None = None
@@ -68,7 +72,7 @@ class RunAheadBackend(Backend):
                     raise InputError("state: a job that is only followed cannot be given another.")
                 self.drain()
                 self._course, self._newest, self._waiting = (controller, state), state, []
-            if not (self._waiting or self.ended):
+            if not (self._waiting or self.ended) and (self._playing or self._may_start()):
                 if not self._playing:
                     self.starts += 1
                     self._start(controller, state, shots)

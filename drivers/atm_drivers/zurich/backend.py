@@ -1,11 +1,12 @@
 """The back end: shots on the sequencer, rebuilt and checked on the host."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from atm_drivers.sequencer.run_ahead import RunAheadBackend
 from atm_drivers.zurich.connection import Connection
+from atm_drivers.zurich.group import ZurichGroup
 from atm_drivers.zurich.instrument import Instrument
 from atm_drivers.zurich.mailbox import MAX_SHOTS, Job
 from atm_drivers.zurich.plan import make_plan
@@ -28,6 +29,10 @@ def open_backend(config: Config, options: Options) -> Backend:
     return ZurichBackend(config)
 
 
+def open_group(qubits: Mapping[str, Config], options: Options) -> ZurichGroup:
+    return ZurichGroup(qubits, ZurichBackend)
+
+
 class ZurichBackend(RunAheadBackend):
     """Tracks on the instrument of `[zurich]`. Pass it to `Tracker` with the same config.
 
@@ -37,6 +42,10 @@ class ZurichBackend(RunAheadBackend):
 
     timer = Timer()
     instrument: Instrument
+    waits = True
+    """Whether `run` waits for shots. In a group it must not."""
+    rivals: Sequence["ZurichBackend"] = ()
+    """Those that it has to take turns with."""
     _stream: Stream
 
     def __init__(self, config: ConfigSource, *, device: Any = None) -> None:
@@ -44,8 +53,10 @@ class ZurichBackend(RunAheadBackend):
         self.config = load_config(config)
         self.plan = plan = make_plan(self.config)
         self.grid, self._period_s = plan.grid, 1 / self.config.loop.shot_rate_hz
+        self._streams = True
+        self._wanted: int | None = None
         if not plan.zurich.stream:
-            self.block_shots = max(1, min(MAX_SHOTS, round(LONGEST_WAIT_S / self._period_s)))
+            self.play_in_blocks(LONGEST_WAIT_S)
         self._connection = Connection(plan.zurich, device)
         self._program: Program | None = None
         self._job: Job | None = None
@@ -91,6 +102,15 @@ class ZurichBackend(RunAheadBackend):
                 self.instrument.release(self._switches)
         self._connection.close()
 
+    def play_in_blocks(self, longest_s: float) -> None:
+        """Stop after each block, and write no register while the sequencer plays."""
+        self.block_shots = max(1, min(MAX_SHOTS, round(longest_s / self._period_s)))
+        self._streams = False
+
+    def due_s(self) -> float | None:
+        """When `run` will next have something to do, if the sequencer is playing."""
+        return self._stream.due_s(self._wanted) if self._playing else None
+
     def now_s(self) -> float:
         return self.timer.now_s()
 
@@ -111,6 +131,9 @@ class ZurichBackend(RunAheadBackend):
                 raise
             serial = self._connection.serial
             raise BackendError(f"{serial}: {type(error).__name__}: {error}") from error
+
+    def _may_start(self) -> bool:
+        return not any(rival._playing for rival in self.rivals)
 
     def _first_shot_s(self) -> float | None:
         if self._held and self._program:  # That takes long, so it must come before the estimate.
@@ -138,9 +161,10 @@ class ZurichBackend(RunAheadBackend):
 
     def _fetch(self, shots: int) -> bool:
         job, inspecting = self._stream.job, self.now_s() - self._inspected_s > _INSPECT_EVERY_S
-        wanted = self._delivered + shots if self.plan.zurich.stream else None
+        self._wanted = wanted = self._delivered + shots if self._streams else None
+        inspect = self._inspect if inspecting else None
         with self.talking():
-            self._deliver(self._stream.fetch(wanted, self._inspect if inspecting else None))
+            self._deliver(self._stream.fetch(wanted, inspect, wait=self.waits))
         if job.ended and job.count < (wanted or 0) and job.count >= MAX_SHOTS:
             self._warn_once(
                 "pause",

@@ -19,6 +19,26 @@ FORMAT_VERSION = 1
 
 
 def compile_program(config: Config) -> Compiled:
+    """With several qubits, each gets a folder."""
+    if not config.qubits:
+        return _compile(config)
+    each = {}
+    for name, own in config.qubits.items():
+        try:
+            each[name] = _compile(own)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    files, rows, warnings = dict[str, str | bytes](), list[tuple[str, str]](), list[str]()
+    for name, one in each.items():
+        files |= {f"{name}/{file}": content for file, content in one.files.items()}
+        rows += [("qubit", name), *one.rows]
+        warnings += [f"{name}: {warning}" for warning in one.result["warnings"]]
+    results = {name: one.result for name, one in each.items()}
+    result = {"format_version": FORMAT_VERSION, "qubits": results, "warnings": warnings}
+    return Compiled(files, result, rows)
+
+
+def _compile(config: Config) -> Compiled:
     plan = make_plan(config)
     options = "\n".join(plan.zurich.options)
     program = Program(config, plan, build_controller(config, plan.grid), options)

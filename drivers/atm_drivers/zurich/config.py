@@ -94,6 +94,11 @@ class ZurichSection(Section):
 
         return make_plan(config).grid
 
+    def conflicts(self, config: Config, other: Config) -> Iterator[Problem]:
+        from atm_drivers.zurich.conflicts import conflicts  # which imports this module
+
+        return conflicts(config, other)
+
     def problems(self, config: Config) -> Iterator[Problem]:
         channels = CHANNELS[self.device]
         for key, index, count in (

@@ -51,7 +51,7 @@ class ZurichFollower(FollowingBackend):
         self._seen_running = self._started = False
 
     def load(self, controller: Controller) -> None:
-        backend = self._backend
+        backend, self._period_s = self._backend, controller.period_s
         instrument = backend.instrument
         self._program = Program(backend.config, backend.plan, controller, instrument.options)
         self._notes += (*self._program.warnings,)
@@ -71,7 +71,7 @@ class ZurichFollower(FollowingBackend):
 
     def _start(self, controller: RealTimeController, state: State, shots: int) -> None:
         backend, program = self._backend, self._program
-        instrument, period_s = backend.instrument, 1 / backend.config.loop.shot_rate_hz
+        instrument, period_s = backend.instrument, self._period_s
         job = Job(program.shot, controller, state, MAX_SHOTS, followed=True)
         with backend.talking():
             if instrument.poll().running:

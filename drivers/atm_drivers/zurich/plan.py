@@ -13,6 +13,7 @@ CYCLE = 8  # samples of the clock in one sequencer instruction
 GRANULE, SHORTEST = 16, 32  # of anything that is played, in samples
 WORD_STEPS = 2**48  # of a frequency word, over the sample clock
 MAX_LEAVES, MAX_SHIFTS = 512, 64
+SHF_REACH_HZ = 500e6  # either side of the centre
 _SHF_CLOCK_HZ = 2e9
 _OVERSAMPLING = 8  # the lowest sample rate, over the pulse's extent in frequency
 _LONGEST = 2**31 - GRANULE
@@ -113,7 +114,7 @@ def make_plan(config: Config) -> Plan:
     shifts = 1 << (grid.top // MAX_LEAVES).bit_length() if zurich.hdawg else 1
     low_hz, high_hz = _before_the_mixer(zurich, grid)
     center_hz = 0.0 if zurich.hdawg else _center(zurich, low_hz, high_hz)
-    reach_hz = min(750e6, clock_hz * 0.4) if zurich.hdawg else 500e6
+    reach_hz = min(750e6, clock_hz * 0.4) if zurich.hdawg else SHF_REACH_HZ
     if max(high_hz - center_hz, center_hz - low_hz) > reach_hz:
         raise InputError(
             f"loop.carrier: its band needs {hz(low_hz, 6)} to {hz(high_hz, 6)} from the "
@@ -175,12 +176,15 @@ def _before_the_mixer(zurich: ZurichSection, grid: Grid) -> tuple[float, float]:
     return low_hz, high_hz
 
 
+def clear_centers(low_hz: float, high_hz: float) -> list[float]:
+    """The multiples of 200 MHz outside a band, where a centre's leakage drives no qubit."""
+    usable = [200e6 * n for n in range(43)]
+    return [f for f in usable if not low_hz - 10e6 < f < high_hz + 10e6] or usable
+
+
 def _center(zurich: ZurichSection, low_hz: float, high_hz: float) -> float:
-    """By default a multiple of 200 MHz outside the band, where its leakage drives no qubit."""
     if zurich.center_hz is None:
-        usable = [200e6 * n for n in range(43)]
-        clear = [f for f in usable if not low_hz - 10e6 < f < high_hz + 10e6]
-        return min(clear or usable, key=lambda f: abs(f - (low_hz + high_hz) / 2))
+        return min(clear_centers(low_hz, high_hz), key=lambda f: abs(f - (low_hz + high_hz) / 2))
     if zurich.center_hz % 100e6:
         raise InputError(
             f"zurich.center: {hz(zurich.center_hz, None)} must be a multiple of 100 MHz."

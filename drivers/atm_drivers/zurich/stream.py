@@ -53,22 +53,29 @@ class Stream:
         """The program starts somewhere within the call, and its first pulse `delay_s` later."""
         asked_s = self._timer.now_s()
         start()
-        self._polled_s = self._news_s = self._timer.now_s()
+        self._polled_s = self._news_s = self._taken_s = self._timer.now_s()
         self.clock = ShotClock((asked_s + self._polled_s) / 2 + delay_s, period_s, nominal_s)
         self._period_s = period_s
 
-    def fetch(self, wanted: int | None, inspect: Callable[[list[str]], None] | None) -> Bytes:
-        """Outcomes that a checksum has confirmed, or after a short wait whatever has arrived.
+    def due_s(self, wanted: int | None) -> float:
+        """When the instrument is next worth reading."""
+        job = self.job
+        due_s = max(self.clock.at(job.allowed), self._polled_s + _POLL_S)
+        if job.followed or job.allowed < (wanted or 0):
+            due_s = self._polled_s + _SHOTS_A_POLL * self._period_s
+        return min(due_s, self._taken_s + LONGEST_WAIT_S)
+
+    def fetch(
+        self, wanted: int | None, inspect: Callable[[list[str]], None] | None, *, wait: bool = True
+    ) -> Bytes:
+        """Outcomes that a checksum has confirmed, or every so often whatever has arrived.
 
         The limit moves on until the job has `wanted` shots. `inspect` gets the changed settings.
+        Without `wait`, it reads the instrument once if that is due, and may return nothing.
         """
         job, timer = self.job, self._timer
-        deadline_s = timer.now_s() + LONGEST_WAIT_S
-        while True:
-            due_s = max(self.clock.at(job.allowed), self._polled_s + _POLL_S)
-            if job.followed or job.allowed < (wanted or 0):
-                due_s = self._polled_s + _SHOTS_A_POLL * self._period_s
-            timer.sleep_until(min(due_s, deadline_s))
+        while wait or timer.now_s() >= self.due_s(wanted):
+            timer.sleep_until(self.due_s(wanted))
             changed = self._poll(inspect=bool(inspect))
             if inspect:
                 inspect(changed)
@@ -77,8 +84,11 @@ class Stream:
                 self._instrument.set_register(mailbox.LIMIT, limit)
             if job.ended or job.verified > self._taken:
                 return self._take(job.verified)
-            if timer.now_s() >= deadline_s:
+            if timer.now_s() >= self._taken_s + LONGEST_WAIT_S:
                 return self._take(self._taken if job.in_doubt else job.count)
+            if not wait:
+                break
+        return np.zeros(0, np.uint8)
 
     def stop(self) -> Bytes:
         """End after the shot that is playing, and return the remaining outcomes."""
@@ -117,7 +127,7 @@ class Stream:
         job, shots = self.job, count - self._taken
         self._first += job.outcomes[: min(shots, self._to_log - len(self._first))]
         outcomes, job.outcomes = np.array(job.outcomes[:shots], np.uint8), job.outcomes[shots:]
-        self._taken = count
+        self._taken, self._taken_s = count, self._timer.now_s()
         if self._to_log and len(self._first) == self._to_log:
             self._compare_with_the_logger(wait=job.ended or count > 2 * MAX_SHOTS)
         return outcomes

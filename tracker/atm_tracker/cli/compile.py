@@ -39,7 +39,8 @@ def compile(
     """
     loaded, compilers = configured(config, overrides), plugins("compilers")
     check_unused(out)
-    target = loaded.backend.kind if loaded.backend.kind in compilers else _USUAL_TARGET
+    kind = next(iter(loaded.qubits.values()), loaded).backend.kind
+    target = kind if kind in compilers else _USUAL_TARGET
     try:
         compiled: Compiled = compilers[target].load()(loaded)
     except ModuleNotFoundError:

@@ -1,5 +1,5 @@
 """A Zurich Instruments twin: a stand-in for the data server, behind the real zhinst-toolkit."""
 
-from atm_drivers.twins.zurich.backend import open_twin
+from atm_drivers.twins.zurich.backend import open_group, open_twin
 
-__all__ = ["open_twin"]
+__all__ = ["open_group", "open_twin"]

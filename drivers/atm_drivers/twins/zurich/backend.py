@@ -1,12 +1,15 @@
 """The real driver on the twin."""
 
-from typing import cast
+from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
 from zhinst.toolkit import Session
 
-from atm_drivers.twins.zurich.server import DataServer
+from atm_drivers.twins.zurich.server import Clock, DataServer
 from atm_drivers.zurich.backend import ZurichBackend
+from atm_drivers.zurich.conflicts import instrument_of
+from atm_drivers.zurich.group import ZurichGroup
 from atm_drivers.zurich.stream import Timer
 from atm_tracker.backends.seam import Backend, Options
 from atm_tracker.base.arrays import Floats
@@ -15,6 +18,17 @@ from atm_tracker.config import Config
 
 def open_twin(config: Config, options: Options) -> Backend:
     return DryRun(config, DataServer(config, options))
+
+
+def open_group(qubits: Mapping[str, Config], options: Options) -> ZurichGroup:
+    clock, instruments = Clock(options), dict[object, dict[str, Any]]()
+
+    def open_one(config: Config) -> DryRun:
+        server = DataServer(config, options, clock, instruments.get(instrument_of(config)))
+        instruments[instrument_of(config)] = server.values
+        return DryRun(config, server)
+
+    return ZurichGroup(qubits, open_one)
 
 
 class DryRun(ZurichBackend):

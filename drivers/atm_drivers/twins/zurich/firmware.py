@@ -26,10 +26,10 @@ _RUNNING, _NOT_READY, _SYNCHRONIZING = 1, 8, 16
 class Firmware:
     """Where the vendor's sources leave a behaviour open, it takes the less convenient one."""
 
-    def __init__(self, config: Config, options: Options) -> None:
+    def __init__(self, config: Config, options: Options, values: dict[str, Any] | None) -> None:
         zurich = config.section(ZurichSection)
         self.nodes, self._awg = node_tree(zurich), awg_path(zurich)
-        self.values = {path: node.start for path, node in self.nodes.items()}
+        self.values = values or {path: node.start for path, node in self.nodes.items()}
         self.bench = Bench(config, options, self.values)
         self.playback = Playback(self.bench, self.values, self._awg)
         self.logger_lag_reads = 1

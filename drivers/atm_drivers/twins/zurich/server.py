@@ -15,17 +15,40 @@ from atm_tracker.backends.seam import Options
 from atm_tracker.config import Config
 
 
+class Clock:
+    """Virtual, unless the options ask for real time."""
+
+    def __init__(self, options: Options) -> None:
+        self._origin_s = time.perf_counter() if options.real_time else None
+        self._virtual_s = 0.0
+
+    def now_s(self) -> float:
+        return self._virtual_s if self._origin_s is None else time.perf_counter() - self._origin_s
+
+    def spend(self, duration_s: float) -> None:
+        if self._origin_s is None:
+            self._virtual_s += max(duration_s, 0)
+        elif duration_s > 0:
+            time.sleep(duration_s)
+
+
 class DataServer:
     """Each call that waits for the instrument takes `round_trip_s`.
 
-    The clock is virtual, unless the options ask for real time.
+    It runs one channel. Those of several qubits share a `clock`, and on one instrument `values`.
     """
 
     host, port = "twin", 0
 
-    def __init__(self, config: Config, options: Options) -> None:
+    def __init__(
+        self,
+        config: Config,
+        options: Options,
+        clock: Clock | None = None,
+        values: dict[str, Any] | None = None,
+    ) -> None:
         zurich = config.section(ZurichSection)
-        self.serial, self.firmware = zurich.serial or "dev1234", Firmware(config, options)
+        self.serial, self.firmware = zurich.serial or "dev1234", Firmware(config, options, values)
         self.nodes, self.values = self.firmware.nodes, self.firmware.values
         self.bench = self.firmware.bench
         self.round_trip_s = zurich.twin_round_trip_s
@@ -34,21 +57,20 @@ class DataServer:
         self.labone = zhinst.core.__version__
         self.status_flags = 0
         """As in /zi/devices. Bits 4 to 7 tell of firmware that does not match LabOne."""
-        self._origin_s = time.perf_counter() if options.real_time else None
-        self._virtual_s = 0.0
+        self._clock = clock or Clock(options)
         self._stalls: list[tuple[float, float]] = []
         self._under_way: deque[tuple[str, Any, float]] = deque()  # writes, and when each arrives
         self._connected = True
 
     def now_s(self) -> float:
-        return self._virtual_s if self._origin_s is None else time.perf_counter() - self._origin_s
+        return self._clock.now_s()
 
     def sleep_until(self, time_s: float) -> None:
         """The shots are worked out during the host's wait for them, so that real time is kept."""
         time_s = max(time_s, self.now_s())
         self._deliver(time_s)
         self.firmware.playback.advance(time_s)
-        self._pass(time_s - self.now_s())
+        self._clock.spend(time_s - self.now_s())
 
     def stall(self, at_s: float, duration_s: float) -> None:
         """The first exchange after `at_s` hangs this long, while the instrument plays on."""
@@ -104,8 +126,8 @@ class DataServer:
                 if vector
                 else {"timestamp": [0], "value": [value]}
             )
-            self._pass(self.read_skew_s)
-        self._pass(self.round_trip_s / 2)
+            self._clock.spend(self.read_skew_s)
+        self._clock.spend(self.round_trip_s / 2)
         return reply
 
     def set(self, path: Any, value: Any = None) -> None:
@@ -119,7 +141,7 @@ class DataServer:
         self._reach(self.round_trip_s / 2)
         self._write(path, value)
         reply = int(self.values[self._local(path)])
-        self._pass(self.round_trip_s / 2)
+        self._clock.spend(self.round_trip_s / 2)
         return reply
 
     def sync(self) -> None:
@@ -131,13 +153,7 @@ class DataServer:
             raise RuntimeError("Connection invalid")
         if self._stalls and self.now_s() >= self._stalls[0][0]:
             after_s += self._stalls.pop(0)[1]
-        self._pass(after_s)
-
-    def _pass(self, duration_s: float) -> None:
-        if self._origin_s is None:
-            self._virtual_s += max(duration_s, 0)
-        elif duration_s > 0:
-            time.sleep(duration_s)
+        self._clock.spend(after_s)
 
     def _local(self, path: str) -> str:
         return path.lower().removeprefix(f"/{self.serial}/")
