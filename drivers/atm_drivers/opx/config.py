@@ -16,10 +16,12 @@ from atm_tracker.config.fields import (
     Number,
     Problem,
     Section,
+    key_of,
     quantity,
 )
 
 Generation = Literal["OPX+", "OPX1000"]
+_COMMON = ("host", "port", "cluster", "follow_redirects", "machine", "timeout_s", "file", "twin")
 
 
 def _name(text: str) -> str:
@@ -78,3 +80,17 @@ class OpxSection(Section):
         if config.backend.kind == "opx" and (step_hz := config.loop.resolution_hz or 1) % 1:
             message = f"{hz(step_hz)} must be a whole number of Hz on the OPX."
             yield Problem(("loop.resolution",), message)
+
+    def conflicts(self, config: Config, other: Config) -> Iterator[Problem]:
+        theirs = other.section(OpxSection)
+        if self.element == theirs.element:
+            yield Problem(
+                ("opx.element",),
+                f"both use {self.element!r}. Give each an element of its own, on the same ports if "
+                "they share a line.",
+            )
+        for name in _COMMON:
+            if getattr(self, name) != getattr(theirs, name):
+                yield Problem((f"opx.{key_of(name)}",), "must be the same, as they share one job.")
+        if config.loop.shot_rate_hz != other.loop.shot_rate_hz:
+            yield Problem(("loop.shot_rate",), "must be the same, as they share one loop.")

@@ -1,6 +1,7 @@
 """The quantum machine that we play on: our own, or a borrowed one."""
 
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -48,9 +49,8 @@ class Connection:
         """Also after a fault. Our own machine is taken up again if it is still open."""
         if self._given:
             return
-        self._disconnect()
         with talking():
-            self.manager = connect(self._opx)
+            self.manager = self.manager or connect(self._opx)  # Its channel mends itself.
             wanted, open_ids = self._opx.machine or self._own_id, self.manager.list_open_qms()
             self.machine = self.manager.get_qm(wanted) if wanted in open_ids else None
             self.version = self.manager.version().QOP or ""
@@ -58,7 +58,11 @@ class Connection:
             raise InputError(
                 f"opx.machine: {wanted!r} is not open. Open: {', '.join(open_ids) or 'none'}."
             )
-        if self.version and tuple(map(int, self.version.split(".")[:2])) < _LEAST_QOP2:
+        if (
+            self.version
+            and not self.notes
+            and tuple(map(int, self.version.split(".")[:2])) < _LEAST_QOP2
+        ):
             self.notes.append(
                 f"QOP {self.version} can compute wrongly, which would stop the run as a mismatch. "
                 "Update it to 2.6.0 or later."
@@ -69,13 +73,17 @@ class Connection:
             qua_config: QuaConfig = plain_copy(self.machine.get_config())
         return qua_config
 
-    def open(self, qua_config: QuaConfig, drive: Drive) -> None:
-        """Have a machine with our probes, without closing anyone else's."""
-        if self.borrowed and not drive.is_in(qua_config):
-            raise InputError(
-                f"opx.element: on the borrowed machine, {drive.element!r} lacks this config's "
-                "probes. Open it with QuaTracker(config, qua_config).qua_config."
-            )
+    def open(self, qua_config: QuaConfig, found: QuaConfig, drives: Sequence[Drive]) -> None:
+        """Have a machine with our probes, without closing anyone else's.
+
+        `qua_config` has them, and `found` is the lab's or the borrowed machine's.
+        """
+        for drive in drives:
+            if self.borrowed and not drive.is_in(found):
+                raise InputError(
+                    f"opx.element: on the borrowed machine, {drive.element!r} lacks this config's "
+                    "probes. Open it with QuaTracker(config, qua_config).qua_config."
+                )
         if self.machine is not None:
             return
         if qua_config.get("octaves") and not self._opx.follow_redirects:
@@ -85,7 +93,7 @@ class Connection:
         try:
             with talking():
                 self.machine = self.manager.open_qm(
-                    drive.added_to(qua_config),
+                    qua_config,
                     close_other_machines=False,
                     keep_dc_offsets_when_closing=keep,
                 )
@@ -97,7 +105,7 @@ class Connection:
             hint = f" These machines are open, and opx.machine can borrow one: {others}."
             raise BackendError(f"{error}{hint if others else ''}") from error
         self._own_id = self.machine.id
-        self._leave_open = not keep and _has_offsets(qua_config, drive.element)
+        self._leave_open = not keep and _has_offsets(qua_config, drives)
         if self._leave_open:
             self.notes.append(
                 f"The machine {self._own_id} will be left open, since closing it would reset its "
@@ -111,23 +119,19 @@ class Connection:
                 if not self._in_use():
                     self.machine.close()
         self._own_id = None
-        self._disconnect()
+        if self.manager is not None:
+            manager, self.manager, self.machine = self.manager, None, None
+            manager.close()
 
     def _in_use(self) -> bool:
         if hasattr(self.machine, "add_to_queue"):
             return bool(self.machine.get_jobs(status=["In queue", "Running"]))
         return bool(self.machine.queue.count or self.machine.get_running_job())
 
-    def _disconnect(self) -> None:
-        if self.manager is not None:
-            manager, self.manager, self.machine = self.manager, None, None
-            manager.close()
 
-
-def _has_offsets(qua_config: QuaConfig, drive: str) -> bool:
-    """On any output but the drive's, whose offsets only null the mixer."""
-    inputs = qua_config["elements"][drive].get("mixInputs", {})
-    ours = [tuple(inputs.get(part, ())) for part in "IQ"]
+def _has_offsets(qua_config: QuaConfig, drives: Sequence[Drive]) -> bool:
+    """On any output but the drives', whose offsets only null the mixer."""
+    ours = {address for drive in drives for address in drive.ports}
     for name, controller in qua_config.get("controllers", {}).items():
         for fem, module in controller.get("fems", {None: controller}).items():
             for number, port in module.get("analog_outputs", {}).items():

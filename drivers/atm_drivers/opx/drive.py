@@ -36,6 +36,7 @@ class Drive:
     samples: Complexes
     """Of the pulse. The mirror is their conjugate."""
     sample_rate_hz: float
+    ports: frozenset[tuple[Any, ...]]
 
     @property
     def cycles(self) -> int:
@@ -101,7 +102,9 @@ def find_element(qua_config: QuaConfig, name: str, key: str) -> Mapping[str, Any
 def plan_drive(config: Config, qua_config: QuaConfig) -> Drive:
     opx, grid, pulse = config.section(OpxSection), Grid.around(config.loop), config.pulse.probe()
     try:
-        lo_hz, headroom = _output(qua_config, find_element(qua_config, opx.element, "opx.element"))
+        lo_hz, headroom, ports = _output(
+            qua_config, find_element(qua_config, opx.element, "opx.element")
+        )
     except (AttributeError, LookupError, TypeError) as error:
         raise InputError(
             f"opx.element: {opx.element!r} must have mixInputs with a lo_frequency, RF_inputs "
@@ -132,6 +135,7 @@ def plan_drive(config: Config, qua_config: QuaConfig) -> Drive:
         round(sign * grid.step_hz),
         samples.conj() if conjugate else samples,
         opx.sample_rate_hz,
+        frozenset(map(tuple, ports)),
     )
 
 
@@ -149,24 +153,26 @@ def _sample(config: Config, rate_hz: float) -> Complexes:
     )
 
 
-def _output(qua_config: QuaConfig, element: Mapping[str, Any]) -> tuple[float, float]:
-    """The element's LO, and the amplitude at which its ports clip."""
+def _output(qua_config: QuaConfig, element: Mapping[str, Any]) -> tuple[float, float, list[Any]]:
+    """The element's LO, the amplitude at which its ports clip, and their addresses."""
     if "MWInput" in element:
-        port = _port(qua_config, element["MWInput"]["port"])
+        port = _port(qua_config, address := element["MWInput"]["port"])
         if port.get("upconverters"):
             number = element["MWInput"].get("upconverter", 1)
-            return float(port["upconverters"][number]["frequency"]), 1.0
-        return float(port["upconverter_frequency"]), 1.0
+            return float(port["upconverters"][number]["frequency"]), 1.0, [address]
+        return float(port["upconverter_frequency"]), 1.0, [address]
     if element.get("RF_inputs"):
-        ((name, number),) = element["RF_inputs"].values()
-        return float(qua_config["octaves"][name]["RF_outputs"][number]["LO_frequency"]), 0.5
+        ((name, number),) = addresses = list(element["RF_inputs"].values())
+        output = qua_config["octaves"][name]["RF_outputs"][number]
+        return float(output["LO_frequency"]), 0.5, addresses
     inputs = element["mixInputs"]
     shared = qua_config["oscillators"][element["oscillator"]] if element.get("oscillator") else {}
+    addresses = [inputs[part] for part in "IQ"]
     headroom = min(
         (2.5 if port.get("output_mode") == "amplified" else 0.5) - abs(port.get("offset", 0))
-        for port in (_port(qua_config, inputs[part]) for part in "IQ")
+        for port in (_port(qua_config, address) for address in addresses)
     )
-    return float(shared.get("lo_frequency") or inputs["lo_frequency"]), headroom
+    return float(shared.get("lo_frequency") or inputs["lo_frequency"]), headroom, addresses
 
 
 def _port(qua_config: QuaConfig, address: Any) -> Any:

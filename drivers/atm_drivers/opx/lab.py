@@ -1,10 +1,12 @@
 """The lab's own part of a shot: its QUA config, and how it initialises and reads the qubit."""
 
+import inspect
 import runpy
 import sys
 from collections.abc import Callable
 from contextlib import redirect_stdout
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 from atm_drivers.opx.config import OpxSection
@@ -25,8 +27,20 @@ class Lab:
     """Returns a QUA bool: whether the spin flipped."""
     finish: Callable[[], object] | None = None
 
+    def of(self, qubit: str, *, required: bool) -> "Lab":
+        """Each function that has the argument `qubit` is given this name. With several, all must."""
+        bound: dict[str, Any] = {}
+        for name, step in vars(self).items():
+            if callable(step) and "qubit" in inspect.signature(step).parameters:
+                bound[name] = partial(step, qubit=qubit)
+            elif callable(step) and required:
+                raise InputError(
+                    f"opx.file: with several qubits, {name}() needs the argument qubit."
+                )
+        return replace(self, **bound)
+
     def require_config(self) -> QuaConfig:
-        if self.config is None:
+        if not isinstance(self.config, dict):
             raise InputError("opx.file: name a Python file that defines `config`, the QUA config.")
         return self.config
 

@@ -19,8 +19,8 @@ from atm_drivers.opx.tracker import QuaTracker
 from atm_tracker.base.errors import InputError
 
 ORDERS, RECEIPTS = "atm_orders", "atm_receipts"
-IDLE_S = 5.0
-_IDLE_ROUND_S = 200e-6
+IDLE_S, EVERY_QUBIT = 5.0, -1
+_IDLE_REST_S = 200e-6
 
 
 class Order(NamedTuple):
@@ -33,19 +33,32 @@ class Order(NamedTuple):
     """The state to go on from. With none, the present one stays."""
 
 
+class Part(NamedTuple):
+    """One qubit's share of the program."""
+
+    number: int
+    tracker: QuaTracker
+    lab: Lab
+    """With all of its functions."""
+    cycles: tuple[int, int, int]
+    """What initialising, probing and reading are known to take."""
+
+
 _QUBIT, _LIMIT, _REST, _LOAD, _VALUES = range(5)
 
 
 class TrackingProgram:
     """In each round the `turns` follow each other, and the qubits within one play side by side.
 
-    Qubits are numbered in the order given. Each `Lab` has all of its functions.
+    A qubit with nothing to play waits through its turn, so that the others keep their period.
+    `known_cycles` is what a round then takes.
     """
 
-    def __init__(self, turns: Sequence[Sequence[tuple[QuaTracker, Lab]]]) -> None:
-        self._size = _VALUES + max(len(tracker.shot.kept) for turn in turns for tracker, _ in turn)
+    def __init__(self, turns: Sequence[Sequence[Part]], known_cycles: int) -> None:
+        self._size = _VALUES + max(len(part.tracker.shot.kept) for turn in turns for part in turn)
+        self._idle_rounds = round(IDLE_S / (_IDLE_REST_S + known_cycles * CYCLE_S))
         with qua.program() as self.qua:
-            self._write([[_Qubit(*pair) for pair in turn] for turn in turns])
+            self._write([[_Qubit(part) for part in turn] for turn in turns])
 
     def encode(self, order: Order) -> list[int]:
         words = [order.qubit, order.limit, order.rest, bool(order.values), *order.values]
@@ -58,33 +71,36 @@ class TrackingProgram:
         receipts = qua.declare_output_stream()
         self.variables = {"sent": sent, "taken": taken, "idle": idle, "rest": rest}
         """By the names that a listing should give them."""
-        for number, qubit in enumerate(qubits):
+        for qubit in qubits:
             own = qubit.macro.variables | {"done": qubit.done, "limit": qubit.limit}
-            self.variables |= {f"{name}_{number}".removesuffix("_0"): own[name] for name in own}
+            self.variables |= {
+                f"{name}_{qubit.number}".removesuffix("_0"): own[name] for name in own
+            }
         qua.assign(qua.IO1, 0)  # On the OPX+ it keeps the last job's value.
         qua.save(taken, receipts)
-        with qua.while_(idle < round(IDLE_S / _IDLE_ROUND_S)):
+        with qua.while_(idle < self._idle_rounds):
             qua.assign(sent, qua.IO1)
             with qua.if_(sent > taken):
                 qua.receive_from_stream(order)
                 qua.assign(taken, taken + 1)
                 qua.assign(rest, order[_REST])
-                for number, qubit in enumerate(qubits):
-                    with qua.if_(order[_QUBIT] == number):
+                for qubit in qubits:
+                    with qua.if_((order[_QUBIT] == qubit.number) | (order[_QUBIT] == EVERY_QUBIT)):
                         qubit.take(order)
                         qua.save(qubit.done, receipts)
             qua.assign(idle, idle + 1)
             for turn in turns:
                 _play(turn, idle)
-            pause = qua.Util.cond(idle == 0, rest, round(_IDLE_ROUND_S / CYCLE_S))
+            pause = qua.Util.cond(idle == 0, rest, round(_IDLE_REST_S / CYCLE_S))
             qua.wait(pause, qubits[0].tracker.drive.element)
         with qua.stream_processing():
             receipts.save_all(RECEIPTS)
 
 
 class _Qubit:
-    def __init__(self, tracker: QuaTracker, lab: Lab) -> None:
-        self.tracker, self.lab, self.macro = tracker, lab, tracker.declare()
+    def __init__(self, part: Part) -> None:
+        self.number, self.tracker, self.lab, self.cycles = part
+        self.macro = self.tracker.declare()
         self.done, self.limit = qua.declare(int, value=0), qua.declare(int, value=0)
 
     def take(self, order: Any) -> None:
@@ -117,9 +133,12 @@ class _Qubit:
 def _play(turn: list[_Qubit], idle: Any) -> None:
     steps: tuple[Callable[[_Qubit], None], ...]
     steps = (_Qubit.initialize, _Qubit.probe, _Qubit.read, _Qubit.finish)
-    for step in steps:
+    for index, step in enumerate(steps):
         for qubit in turn:
             with qua.if_(qubit.done < qubit.limit):
                 step(qubit)
                 qua.assign(idle, 0)
+            if cycles := (*qubit.cycles, 0)[index]:
+                with qua.else_():
+                    qua.wait(cycles, qubit.tracker.drive.element)
         qua.align()

@@ -18,8 +18,8 @@ from atm_tracker.config import Config
 _MAX_SLICES = 1000
 
 
-def with_built_in_steps(config: Config, lab: Lab) -> tuple[Lab, int]:
-    """`lab` with all of its functions, and the cycles that those added take besides the probe."""
+def with_built_in_steps(config: Config, lab: Lab) -> tuple[Lab, tuple[int, int, int]]:
+    """`lab` with all of its functions, and what those added take to initialise, probe and read."""
     opx, qua_config = config.section(OpxSection), lab.require_config()
     tables = {key: getattr(opx, f"{key}_gates") for key in ("initialize", "probe", "read")}
     owners = {"initialize": lab.initialize, "probe": lab.during_probe, "read": lab.read}
@@ -53,7 +53,7 @@ def with_built_in_steps(config: Config, lab: Lab) -> tuple[Lab, int]:
         during_probe=lab.during_probe or (lambda _: play("probe")),
         read=lab.read or read,
         finish=lab.finish or finish,
-    ), cycles["initialize"] + max(cycles["read"], sensor.cycles if sensor else 0)
+    ), (cycles["initialize"], cycles["probe"], max(cycles["read"], sensor.cycles if sensor else 0))
 
 
 class _Sensor:

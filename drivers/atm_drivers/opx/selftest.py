@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import numpy as np
 
-from atm_drivers.opx.backend import OpxBackend
+from atm_drivers.opx.backend import QubitBackend
 from atm_drivers.opx.drive import CYCLE_S
 from atm_drivers.opx.scripted import run_scripted
 from atm_drivers.sequencer.selftest import SequencerSteps
@@ -30,10 +30,10 @@ def steps(config: Config, options: Options) -> Steps:
 
 
 class OpxSteps(SequencerSteps):
-    backend: OpxBackend
+    backend: QubitBackend
 
     def now_s(self) -> float:
-        return self.backend.clock.now_s()
+        return self.backend.instrument.clock.now_s()
 
     def connect(self) -> Step:
         remedy = "Check opx.host, port and cluster, and the key or the file that the message names."
@@ -41,7 +41,7 @@ class OpxSteps(SequencerSteps):
 
     def machine(self) -> Step:
         def check() -> Found:
-            connection = self.backend.connection
+            connection = self.backend.instrument.connection
             figures = {"qop": connection.version or "unknown", "qm_qua": version("qm-qua")}
             text = (
                 f"QOP {figures['qop']} with qm-qua {figures['qm_qua']}; the machine "
@@ -53,8 +53,10 @@ class OpxSteps(SequencerSteps):
 
     def arithmetic(self) -> Step:
         def check() -> Found:
-            backend = self.backend
-            shots = run_scripted(backend.connection.machine, backend.tracker, backend.clock)
+            instrument = self.backend.instrument
+            shots = run_scripted(
+                instrument.connection.machine, instrument.trackers[0], instrument.clock
+            )
             text = f"with no pulse, it agrees with Python on {shots:,} made-up outcomes"
             return Found(text, {"shots": shots})
 
@@ -69,7 +71,10 @@ class OpxSteps(SequencerSteps):
             periods_s = np.diff(run.time_s)
             if periods_s.sum() > 1.05 * run.elapsed_s:
                 raise Failed("the stamps run ahead of the host's clock", "Send us the report.")
-            period_s, busy_s = float(np.median(periods_s)), self.backend.pacer.busy_s or 0.0
+            period_s, busy_s = (
+                float(np.median(periods_s)),
+                self.backend.instrument.pacer.busy_s or 0.0,
+            )
             spread_s = float(np.ptp(np.percentile(periods_s, [1, 99])))
             text = (
                 f"a shot every {seconds(period_s, 6)}, to within {seconds(spread_s + CYCLE_S, 2)}; "

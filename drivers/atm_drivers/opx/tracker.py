@@ -26,7 +26,7 @@ class QuaTracker:
     def __init__(
         self, config: ConfigSource, qua_config: QuaConfig, *, rule: Rule | Controller | None = None
     ) -> None:
-        self.config = config = load_config(config)
+        self.config = config = load_config(config).one()
         self.drive = plan_drive(config, qua_config)
         self.grid = self.drive.grid
         self.qua_config = self.drive.added_to(qua_config)

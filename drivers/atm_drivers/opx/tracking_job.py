@@ -5,8 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from atm_drivers.opx.job import Job
-from atm_drivers.opx.program import ORDERS, RECEIPTS, Order, TrackingProgram
-from atm_drivers.opx.timing import LEAST_REST
+from atm_drivers.opx.program import EVERY_QUBIT, ORDERS, RECEIPTS, Order, TrackingProgram
 from atm_tracker.base.errors import BackendError, FinalError
 from atm_tracker.base.units import seconds
 
@@ -40,7 +39,11 @@ class TrackingJob:
     ) -> None:
         self._machine, self._program = machine, program
         self._clock, self._timeout_s = clock, timeout_s
-        self._orders = 0
+        self._orders, self._ended = 0, False
+        self.rest = 0
+        """As last ordered."""
+        self.origin_s = 0.0
+        """The time of cycle 0."""
         self.job = Job.queue(machine, program.qua)
 
     def wait_for_start(self) -> None:
@@ -52,12 +55,12 @@ class TrackingJob:
         self.wait_for(lambda: self._receipts() > 0, "did not report its start")
 
     def alive(self) -> bool:
-        """False once it has ended by itself."""
-        return self._status() != "done"
+        """False once it has ended, by itself or by `end`."""
+        return not self._ended and self._status() != "done"
 
     def order(self, order: Order) -> None:
         """If the job has just ended, nothing comes of it, and `alive` will say so."""
-        self._orders += 1
+        self._orders, self.rest = self._orders + 1, order.rest
         try:
             self.job.handle.push_to_input_stream(ORDERS, self._program.encode(order))
             self.job.set_io1(self._machine, self._orders)
@@ -75,15 +78,19 @@ class TrackingJob:
             return None
         return int(self.job.fetch(RECEIPTS, self._orders, self._orders + 1)[0])
 
-    def end(self, shot_s: float) -> None:
-        """A shot under way gets `shot_s` to finish, so that no gate is left at a pulse's level."""
+    def took_an_order(self) -> bool:
+        return self._ended or self._receipts() > 1
+
+    def end(self, period_s: float) -> None:
+        """A round under way may finish first, so that no gate is left at a pulse's level."""
+        status = self.job.status()
         try:
-            if self._orders and self.job.status() == "running":
-                if shot_s:
-                    self.order(Order(0, 0, LEAST_REST))
-                    self._clock.sleep(shot_s + _POLL_S)
+            if self._orders and status == "running":
+                self.order(Order(EVERY_QUBIT, 0, self.rest))
+                self._clock.sleep(period_s + _POLL_S)
                 self.job.set_io1(self._machine, 0)
         finally:
+            self._ended = status in ("queued", "running")
             self.job.cancel()
 
     def wait_for(self, condition: Callable[[], bool], trouble: str) -> None:

@@ -8,6 +8,7 @@ import pytest
 from qm import qua
 
 from atm_drivers.opx import OpxBackend, QuaTracker
+from atm_drivers.opx.instrument import Instrument
 from atm_drivers.opx.interpreter import expressions
 from atm_drivers.opx.program import IDLE_S
 from atm_drivers.twins.opx.backend import TwinClock
@@ -17,14 +18,12 @@ from atm_tracker.base.errors import BackendError, InputError
 
 
 @pytest.fixture
-def on(closing):
+def on(closing, monkeypatch):
     """A tracker with the plain driver, on a twin that outlives it."""
 
     def make(twin, config, **options):
-        class Driver(OpxBackend):
-            clock = TwinClock(twin)
-
-        return closing(Tracker(config, backend=Driver(config, **options)))
+        monkeypatch.setattr(Instrument, "clock", TwinClock(twin))
+        return closing(Tracker(config, backend=OpxBackend(config, **options)))
 
     return make
 
@@ -43,7 +42,7 @@ def newest(twin):
 
 def test_lost_data_is_a_fault_and_a_new_job_follows(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
-    twin = tracker.backend.twin
+    twin = tracker.backend.instrument.twin
     shots = tracker.run(800).shots
     (spoilt := newest(twin)).lost_data = True
     while tracker.status.state != "fault":
@@ -58,7 +57,7 @@ def test_a_shot_that_is_dropped_unannounced_is_caught_by_the_replay(dry_run):
     tracker = dry_run(backend__retries=0)
     tracker.run(800)
     tracker.step(10**6)
-    for saved in newest(tracker.backend.twin).processor.saved.values():
+    for saved in newest(tracker.backend.instrument.twin).processor.saved.values():
         if len(saved) > 100:
             del saved[-1]
     with pytest.raises(BackendError, match="mismatch"):
@@ -76,7 +75,7 @@ def test_an_instrument_that_computes_wrongly_is_caught(dry_run, monkeypatch):
 
 def test_a_cancelled_job_is_reported_and_not_started_again_unasked(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
-    twin = tracker.backend.twin
+    twin = tracker.backend.instrument.twin
     tracker.run(500)
     tracker.step(10**6)
     theirs = twin.connect().get_qm(newest(twin).machine.id).execute(colleagues_program(0.5))
@@ -90,15 +89,15 @@ def test_a_cancelled_job_is_reported_and_not_started_again_unasked(dry_run, gene
 def test_a_dead_gateway_is_a_fault(dry_run, generation):
     tracker = dry_run(opx__twin=generation, backend__retries=1)
     tracker.run(300)
-    tracker.backend.twin.close()
-    with pytest.raises(BackendError, match=r"gave up after 1 retries.*Failed to detect"):
+    tracker.backend.instrument.twin.close()
+    with pytest.raises(BackendError, match=r"gave up after 1 retries.*QMConnectionError"):
         tracker.run(300)
 
 
 @pytest.mark.parametrize("shots", [0, 1500])
 def test_a_job_whose_host_has_died_stops_driving_and_ends(dry_run, shots):
     tracker = dry_run(loop__shot_rate="500 Hz", sim__noise=[])
-    twin = tracker.backend.twin
+    twin = tracker.backend.instrument.twin
     tracker.run(600)
     tracker.step(10**9)
     twin.wait(2.1 + IDLE_S * 1.01)
@@ -165,7 +164,7 @@ def test_a_borrowed_machine_keeps_its_job_and_stays_open(
 
 def test_a_busy_machine_is_a_fault_that_leaves_nothing_in_its_queue(dry_run, generation):
     tracker = dry_run(opx__twin=generation, opx__timeout="20 s", backend__retries=0)
-    twin = tracker.backend.twin
+    twin = tracker.backend.instrument.twin
     machine = twin.connect().get_qm(*twin.cluster.machines)
     theirs = machine.execute(colleagues_program(1000))
     with pytest.raises(BackendError, match="busy with another job"):
@@ -181,7 +180,7 @@ def test_closing_never_resets_a_gates_offset(
     qua_config["controllers"]["con1"]["analog_outputs"][4]["offset"] = offset_v
     twin = twin_of(configured(), generation=generation)
     tracker = on(twin, twin.aimed(configured()), qua_config=qua_config)
-    notes = tracker.backend.connection.notes
+    notes = tracker.backend.instrument.connection.notes
     tracker.close()
     stays = bool(offset_v) and generation == "OPX1000"
     assert bool(twin.cluster.machines) == any("left open" in note for note in notes) == stays
@@ -194,7 +193,9 @@ def test_an_old_qop_is_warned_of_and_the_sdks_log_stays_quiet(configured, twin_o
     logger.addHandler(handler := logging.StreamHandler(sys.stdout))  # as `import qm` may have
     logger.setLevel("INFO")
     try:
-        assert "QOP 2.4.4" in on(twin, twin.aimed(configured())).backend.connection.notes[0]
+        assert (
+            "QOP 2.4.4" in on(twin, twin.aimed(configured())).backend.instrument.connection.notes[0]
+        )
         assert capsys.readouterr().out == ""
         twin.connect()
         assert "health check" in capsys.readouterr().out

@@ -98,7 +98,7 @@ def read():
     config = configured(opx__file=str(tmp_path / "lab.py"), opx__read_gates={}, readout={})
     tracker = closing(Tracker(config, backend=open_twin(config, Options(seed=1))))
     assert tracker.run(1500).state == "locked"
-    assert tracker.backend.pacer.busy_s == pytest.approx(90e-6, rel=0.02)
+    assert tracker.backend.instrument.pacer.busy_s == pytest.approx(90e-6, rel=0.02)
     assert QuaTracker(config, load_lab(config).config).drive.first_hz == 150_000_000
     assert capsys.readouterr().out == ""
 
@@ -112,7 +112,7 @@ def read():
         ({"loop.carrier": "18.4 GHz"}, "loop.band: .* is out of reach"),
         ({"loop.resolution": "0.5 Hz"}, "loop.resolution: .* whole number of Hz"),
         ({"loop.shot_rate": "20 kHz"}, "loop.shot_rate: 20 kHz is too high"),
-        ({"loop.shot_rate": "0.5 Hz", "sim.noise": []}, "loop.shot_rate: .* at least 1 Hz"),
+        ({"loop.shot_rate": "0.5 Hz", "sim.noise": []}, "loop.shot_rate: .* 1 Hz or more"),
         ({"opx.sample_rate": "1 GS/s"}, "opx.sample_rate: .* fit the waveform memory"),
         ({"opx.sample_rate": "300 MS/s"}, "opx.sample_rate: .* whole number of ns"),
         ({"opx.sideband": "lower"}, "opx.sideband: .* needs the mixer's opx.lo"),

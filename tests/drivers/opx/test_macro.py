@@ -8,11 +8,6 @@ import pytest
 from qm import qua
 
 from atm_drivers.opx import QuaTracker, macro
-from atm_drivers.opx.lab import Lab
-from atm_drivers.opx.program import Order, TrackingProgram
-from atm_drivers.opx.shots import ShotReader
-from atm_drivers.opx.tracking_job import TrackingJob
-from atm_drivers.twins.opx.backend import TwinClock
 from atm_drivers.twins.opx.cluster import Refusal
 from atm_tracker import Rule, load_run, track
 from atm_tracker.base.errors import BackendError, InputError
@@ -150,42 +145,6 @@ def test_the_twin_refuses_a_readout_that_overlaps_the_drive(configured, twin_of,
         tracking.update(read())
     with pytest.raises(BackendError, match="before the drive has ended"):
         track(configured(), backend=tracker.follow(machine.queue.add(program)))
-
-
-@pytest.mark.parametrize("in_turns", [False, True])
-def test_two_qubits_share_one_program(configured, twin_of, qua_config, in_turns):
-    elements = qua_config["elements"]
-    elements["second"], elements["other"] = dict(elements["qubit"]), dict(elements["sensor"])
-    elements["second"]["operations"] = {}
-    sensors = ("sensor", "sensor" if in_turns else "other")
-    configs = [
-        configured(sim__noise=[], sim__larmor="18.0001 GHz"),
-        configured(sim__noise=[], sim__larmor="17.9998 GHz", opx__element="second").replace(
-            {"opx.sensor": sensors[1]}
-        ),
-    ]
-    first = QuaTracker(configs[0], qua_config)
-    second = QuaTracker(configs[1], first.qua_config)
-    qubits = [
-        (tracker, Lab(None, list, lambda _: None, lambda sensor=sensor: read(sensor), list))
-        for tracker, sensor in zip((first, second), sensors, strict=True)
-    ]
-    program = TrackingProgram([[qubit] for qubit in qubits] if in_turns else [qubits])
-    twin = twin_of(*configs)
-    machine = twin.connect().open_qm(second.qua_config, close_other_machines=False)
-    job = TrackingJob(machine, program, TwinClock(twin), 10)
-    job.wait_for_start()
-    for number in (0, 1):
-        job.order(Order(number, 600, 5000))
-    twin.wait(0.2)
-    twin.wait(twin.cluster.lag_s)
-    for tracker, larmor_hz in ((first, 18.0001e9), (second, 17.9998e9)):
-        shots = ShotReader(job.job, tracker.drive.element).read()
-        assert np.median(tracker.grid.to_hz(shots.played[300:])) == pytest.approx(
-            larmor_hz, abs=2e4
-        )
-        period_s = np.median(np.diff(shots.cycle)) * 4e-9
-        assert period_s == pytest.approx(180e-6 if in_turns else 100e-6, rel=0.03)
 
 
 def test_tracking_lengthens_t2_star_in_the_ramsey_example(repo, tmp_path):

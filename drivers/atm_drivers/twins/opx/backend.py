@@ -1,10 +1,16 @@
 """The real driver on the twin."""
 
-from atm_drivers.opx.backend import OpxBackend
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from atm_tracker.backends.group import BackendGroup
+
+from atm_drivers.opx.backend import OpxGroup, QubitBackend
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import QuaConfig, plain_copy
-from atm_drivers.opx.lab import Lab, load_lab
-from atm_drivers.opx.tracking_job import Clock
+from atm_drivers.opx.instrument import Instrument
+from atm_drivers.opx.lab import load_lab
+from atm_drivers.opx.tracking_job import Clock, TrackingJob
 from atm_drivers.twins.opx.twin import OpxTwin
 from atm_tracker.backends.seam import Backend, Options
 from atm_tracker.base.arrays import Floats
@@ -13,21 +19,11 @@ from atm_tracker.config import Config
 
 
 def open_twin(config: Config, options: Options) -> Backend:
-    lab = load_lab(config)
-    qua_config = without_octaves(lab.require_config())
-    fems = any("fems" in controller for controller in qua_config.get("controllers", {}).values())
-    twin = OpxTwin(
-        config,
-        seed=options.seed,
-        generation=config.section(OpxSection).twin or ("OPX1000" if fems else "OPX+"),
-        real_time=options.real_time,
-        duration_s=options.duration_s,
-    )
-    try:
-        return DryRun(twin, twin.aimed(config).replace({"opx.file": None}), lab, qua_config)
-    except BaseException:
-        twin.close()
-        raise
+    return QubitBackend(DryRun([config], options), 0)
+
+
+def open_group(qubits: Mapping[str, Config], options: Options) -> BackendGroup:
+    return OpxGroup(DryRun(list(qubits.values()), options))
 
 
 class TwinClock(Clock):
@@ -41,24 +37,37 @@ class TwinClock(Clock):
         self._twin.wait(duration_s)
 
 
-class DryRun(OpxBackend):
+class DryRun(Instrument):
     """Only the clock is the twin's, and each block gains the true Larmor frequencies."""
 
     job_shots = 2**22  # The twin keeps a job's shots in memory.
 
-    def __init__(self, twin: OpxTwin, config: Config, lab: Lab, qua_config: QuaConfig) -> None:
-        self.twin, self.clock = twin, TwinClock(twin)
-        steps = {name: step for name, step in vars(lab).items() if name != "config"}
-        super().__init__(config, qua_config=qua_config, **steps)
-
-    def close(self) -> None:
+    def __init__(self, configs: Sequence[Config], options: Options) -> None:
+        lab = load_lab(configs[0])
+        qua_config = without_octaves(lab.require_config())
+        fems = any("fems" in each for each in qua_config.get("controllers", {}).values())
+        self.twin = twin = OpxTwin(
+            *configs,
+            seed=options.seed,
+            generation=configs[0].section(OpxSection).twin or ("OPX1000" if fems else "OPX+"),
+            real_time=options.real_time,
+            duration_s=options.duration_s,
+        )
+        self.clock = TwinClock(twin)
         try:
-            super().close()
+            super().__init__(list(map(twin.aimed, configs)), replace(lab, config=qua_config))
+        except BaseException:
+            twin.close()
+            raise
+
+    def larmor_hz(self, job: TrackingJob, number: int, shots: slice) -> Floats:
+        return self.twin.larmor_hz(job.job.id, self.plan.drives[number].element, shots)
+
+    def _shut(self) -> None:
+        try:
+            super()._shut()
         finally:
             self.twin.close()
-
-    def _larmor_hz(self, job_id: str, first: int, shots: int) -> Floats:
-        return self.twin.larmor_hz(job_id, self._drive.element, slice(first, first + shots))
 
 
 def without_octaves(qua_config: QuaConfig) -> QuaConfig:

@@ -35,7 +35,8 @@ class OpxTwin:
         real_time: bool = False,
         duration_s: float | None = None,
     ) -> None:
-        loaded = [load_config(config) for config in configs or (None,)]
+        given = map(load_config, configs or (None,))
+        loaded = [one for config in given for one in config.qubits.values() or [config]]
         generation = generation or loaded[0].section(OpxSection).twin or "OPX+"
         if generation not in ("OPX+", "OPX1000"):
             raise InputError(f'generation: {generation!r} must be "OPX+" or "OPX1000".')
