@@ -1,6 +1,7 @@
 """The QUA config that opx.toml names. Put your own in its place: the tracker adds its probes."""
 
 LO_HZ, IF_HZ, READ_NS = 17.9e9, 100e6, 50_000
+LINE = {"I": ("con1", 1), "Q": ("con1", 2), "lo_frequency": LO_HZ, "mixer": "iq"}
 LEVELS_V = {"zero": 0.0, "drive": 0.252, "load": 0.02, "step": -0.03, "tone": 0.01}
 
 config = {
@@ -11,11 +12,8 @@ config = {
         }
     },
     "elements": {
-        "qubit": {
-            "mixInputs": {"I": ("con1", 1), "Q": ("con1", 2), "lo_frequency": LO_HZ, "mixer": "iq"},
-            "intermediate_frequency": IF_HZ,
-            "operations": {"x90": "x90"},
-        },
+        "qubit": {"mixInputs": LINE, "intermediate_frequency": IF_HZ, "operations": {"x90": "x90"}},
+        "qubit2": {"mixInputs": LINE, "intermediate_frequency": IF_HZ},  # for opx-two.toml
         "sensor": {
             "singleInput": {"port": ("con1", 3)},
             "outputs": {"out1": ("con1", 1)},

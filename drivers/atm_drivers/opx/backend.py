@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from atm_tracker.backends.group import BackendGroup
 
 from atm_drivers.opx.drive import CYCLE_S
 from atm_drivers.opx.instrument import Instrument
@@ -15,6 +14,7 @@ from atm_drivers.opx.program import Order
 from atm_drivers.opx.shots import ShotReader
 from atm_drivers.opx.tracking_job import TrackingJob
 from atm_drivers.sequencer.run_ahead import RunAheadBackend
+from atm_tracker.backends.group import BackendGroup
 from atm_tracker.backends.seam import Backend, Options
 from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.units import seconds
@@ -98,6 +98,7 @@ class QubitBackend(RunAheadBackend):
             elif not alive and reader.complete():
                 if not job.took_an_order():
                     raise BackendError("the job ended by itself, and had taken no order")
+                self._notes += ("The shots paused, as their job had ended. A new one follows.",)
                 return False
             elif instrument.now_s() - self._heard_s > instrument.timeout_s + instrument.period_s:
                 reader.check()

@@ -28,7 +28,7 @@ class Lab:
     finish: Callable[[], object] | None = None
 
     def of(self, qubit: str, *, required: bool) -> "Lab":
-        """Each function that has the argument `qubit` is given this name. With several, all must."""
+        """Each function that has the argument `qubit` is given this name."""
         bound: dict[str, Any] = {}
         for name, step in vars(self).items():
             if callable(step) and "qubit" in inspect.signature(step).parameters:

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from functools import reduce
 from itertools import zip_longest
 
-from atm_tracker.config.group import take_turns
-
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import plan_drive
 from atm_drivers.opx.lab import Lab
@@ -15,6 +13,7 @@ from atm_drivers.opx.timing import Pacer
 from atm_drivers.opx.tracker import QuaTracker
 from atm_tracker.base.errors import InputError
 from atm_tracker.config import Config
+from atm_tracker.config.group import take_turns
 
 
 class Plan:

@@ -85,7 +85,7 @@ from copy import deepcopy
 import wiring
 config = deepcopy(wiring.config)
 print("hello")
-del config["elements"]["qubit"]["mixInputs"], config["mixers"]
+del config["elements"]["qubit"]["mixInputs"], config["elements"]["qubit2"], config["mixers"]
 config["elements"]["qubit"]["RF_inputs"] = {"port": ("oct", 1)}
 config["octaves"] = {"oct": {"RF_outputs": {1: {"LO_frequency": 17.8e9}}, "connectivity": "con1"}}
 

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from atm_tracker.backends.group import BackendGroup
-
 from atm_drivers.opx.backend import OpxGroup, QubitBackend
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import QuaConfig, plain_copy
@@ -12,6 +10,7 @@ from atm_drivers.opx.instrument import Instrument
 from atm_drivers.opx.lab import load_lab
 from atm_drivers.opx.tracking_job import Clock, TrackingJob
 from atm_drivers.twins.opx.twin import OpxTwin
+from atm_tracker.backends.group import BackendGroup
 from atm_tracker.backends.seam import Backend, Options
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.errors import InputError
