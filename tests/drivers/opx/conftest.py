@@ -1,5 +1,6 @@
 import copy
 import runpy
+import sys
 from contextlib import ExitStack
 
 import pytest
@@ -7,6 +8,12 @@ import pytest
 from atm_drivers.twins.opx import OpxTwin, open_twin
 from atm_tracker import Tracker, load_config
 from atm_tracker.backends.seam import Options
+
+
+@pytest.fixture(autouse=True)
+def shallow_stacks(monkeypatch):
+    """The SDK reads the whole stack for each QUA operator, which is slow under pytest."""
+    monkeypatch.setattr(sys, "tracebacklimit", 12, raising=False)
 
 
 @pytest.fixture(params=["OPX+", "OPX1000"])

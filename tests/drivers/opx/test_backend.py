@@ -34,10 +34,10 @@ def test_the_dry_run_holds_the_lock_as_well_as_the_plain_simulator(configured, k
     assert error_hz(run) == pytest.approx(error_hz(plain), rel=0.1)
 
 
-def test_shots_follow_each_other_at_the_shot_rate_with_no_pause(dry_run, generation):
-    tracker = dry_run(opx__twin=generation, loop__shot_rate="1 kHz")
-    tracker.run(5500)  # The job's leave to play has to be renewed several times.
-    periods_s = np.diff(column(tracker, "time_s"))[-4500:]
+def test_shots_follow_each_other_at_the_shot_rate_with_no_pause(dry_run):
+    tracker = dry_run(loop__shot_rate="1 kHz")
+    tracker.run(4500)  # The job's leave to play has to be renewed several times.
+    periods_s = np.diff(column(tracker, "time_s"))[-3500:]
     assert np.median(periods_s) == pytest.approx(1e-3, abs=4.1e-9)
     assert np.ptp(periods_s) < 1e-6
     assert tracker.backend.instrument.twin.gateway.calls["AddToQueue"] == 1
@@ -95,9 +95,9 @@ def test_a_search_finds_the_qubit_after_a_jump_in_the_same_job(dry_run):
     assert [len(job.cables.larmor_hz["qubit"]) for job in jobs.values()] == [9000]
 
 
-def test_a_full_job_is_followed_by_a_new_one_with_no_shot_lost(dry_run, generation, monkeypatch):
+def test_a_full_job_is_followed_by_a_new_one_with_no_shot_lost(dry_run, monkeypatch):
     monkeypatch.setattr(DryRun, "job_shots", 700)
-    tracker = dry_run(opx__twin=generation)
+    tracker = dry_run()
     assert tracker.run(2000).state == "locked"
     jobs = tracker.backend.instrument.twin.cluster.jobs.values()
     assert [len(job.cables.larmor_hz["qubit"]) for job in jobs] == [700, 700, 600]

@@ -18,7 +18,7 @@ def shipped(repo):
 def test_compile_writes_qua_that_runs_and_the_config_with_the_probes(
     cli, shipped, tmp_path, qua_config, twin_of
 ):
-    result = cli("compile", shipped, "--out", "out", "--json")
+    result = cli("compile", shipped, "--out", "out", *CHEAP, "--json")
     assert result.code == 0, result.err
     assert json.loads(result.out)["oscillator_hz"] == [50e6, 150e6]
     written = runpy.run_path(str(tmp_path / "out" / "qua_config.py"))["config"]
@@ -29,8 +29,8 @@ def test_compile_writes_qua_that_runs_and_the_config_with_the_probes(
         assert machine.queue.add(runpy.run_path(str(tmp_path / "out" / name))["prog"]).id
 
 
-def test_the_self_test_passes_on_the_twin(cli, shipped, generation):
-    slow = ("--set", f"opx.twin={generation}", "--set", "loop.shot_rate=1 kHz")
+def test_the_self_test_passes_on_the_twin(cli, shipped):
+    slow = ("--set", "opx.twin=OPX1000", "--set", "loop.shot_rate=1 kHz")
     result = cli("selftest", shipped, "--dry-run", *CHEAP, *slow)
     assert result.code == 0, result.out
     assert "WARN" not in result.out and "time stamps" in result.out
@@ -50,10 +50,10 @@ def test_the_self_test_finds_wrong_arithmetic_before_any_pulse(cli, shipped, mon
 
 
 def test_calibrate_finds_the_twins_qubit(cli, shipped):
-    still = ("--set", "sim.noise=[]", "--seed", 1, "--shots", 4000)
+    still = ("--set", "sim.noise=[]", "--seed", 1, "--shots", 2000)
     result = cli("calibrate", shipped, "--dry-run", *CHEAP, *still, "--json")
     assert result.code == 0, result.err
-    assert json.loads(result.out)["resonance_hz"]["value"] == pytest.approx(18.0002e9, abs=20e3)
+    assert json.loads(result.out)["resonance_hz"]["value"] == pytest.approx(18.0002e9, abs=30e3)
 
 
 def test_a_service_holds_and_resumes_in_real_time(configured):

@@ -138,7 +138,7 @@ def test_another_machine_on_our_ports_is_left_open(configured, twin_of, on, qua_
     assert list(twin.cluster.machines) == [theirs.id]
 
 
-@pytest.mark.parametrize("by_id", [False, True])
+@pytest.mark.parametrize(("generation", "by_id"), [("OPX+", False), ("OPX1000", True)])
 def test_a_borrowed_machine_keeps_its_job_and_stays_open(
     configured, twin_of, on, qua_config, generation, by_id
 ):

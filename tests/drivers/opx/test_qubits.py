@@ -16,7 +16,7 @@ from qm import qua
 config = runpy.run_path({shipped!r})["config"]
 ports, elements = config["controllers"]["con1"]["analog_outputs"], config["elements"]
 ports |= {{5: {{}}, 6: {{}}}}
-elements["qubit2"]["mixInputs"] = elements["qubit"]["mixInputs"] | dict(I=("con1", 5), Q=("con1", 6))
+elements["qubit2"]["mixInputs"] = dict(elements["qubit"]["mixInputs"], I=("con1", 5), Q=("con1", 6))
 elements["sensor2"] = elements["sensor"]
 
 def read({argument}):
