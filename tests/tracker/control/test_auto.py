@@ -97,7 +97,7 @@ def test_it_scouts_before_it_follows_a_jump():
     leap = np.argmax(np.diff(run.carrier_hz) > 50e3)
     before = slice(leap - 4, leap + 1)
     assert 5 <= leap <= 10
-    assert np.ptp(run.carrier_hz[before]) == 0
+    assert np.ptp(run.carrier_hz[before]) < 10e3
     assert ((run.played_hz - run.carrier_hz)[before] > 60e3).all()
     assert abs(run.carrier_hz - run.larmor_hz)[leap + 5] < 150e3
 

@@ -18,7 +18,7 @@ import math
 
 from numba.extending import register_jitable
 
-from atm_tracker.base.grid import Grid
+from atm_tracker.base.grid import MAX_TOP, Grid
 from atm_tracker.control.rules import Rule
 from atm_tracker.pulses.edge import Edge
 
@@ -55,6 +55,11 @@ def auto(
     """
     if scout:
         step, scout, memory = _scouting(up, scout, memory, leap, max_boost)
+        if scout:
+            # Keep up with a moving qubit, by the last step. The scouting distance still holds it.
+            step = abs(scout) - nearest
+            step = (step & MAX_TOP) >> 2
+            step = step if up else -step
         return step, scout, gain, memory
 
     if up == (memory & RISING != 0):
