@@ -19,6 +19,7 @@ def design(
     max_rabi: str = "1 MHz",
     max_duration: str = "30 us",
     ripple: float = 0.05,
+    t1: str | None = None,
     t2: str | None = None,
     drive_tolerance: str = "0 dB",
     out: Path | None = None,
@@ -38,8 +39,10 @@ def design(
         The longest pulse allowed.
     ripple
         How far the flip probability may be from 1 on the plateau, and from 0 above the edge.
+    t1
+        The relaxation time.
     t2
-        The dephasing time. The figures then hold for the dephased response.
+        The echo time, not T2*. The figures then hold for the dephased response.
     drive_tolerance
         The figures have to hold for any error of the drive amplitude up to this, either way.
     out
@@ -54,6 +57,7 @@ def design(
         max_rabi_hz=parse_option("--max-rabi", max_rabi, "frequency"),
         max_duration_s=parse_option("--max-duration", max_duration, "time"),
         ripple_tolerance=ripple,
+        t1_s=None if t1 is None else parse_option("--t1", t1, "time"),
         t2_s=None if t2 is None else parse_option("--t2", t2, "time"),
         drive_tolerance_db=parse_option(
             "--drive-tolerance", drive_tolerance, "gain in dB", positive=False

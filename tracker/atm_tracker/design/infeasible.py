@@ -78,7 +78,7 @@ def _helps(request: Request) -> bool:
 
 def _binding(request: Request, raised: dict[str, float]) -> str:
     """The field to blame, given the limits that could be `raised` to meet the request."""
-    for field, ideal in (("t2_s", None), ("drive_tolerance_db", 0.0)):
+    for field, ideal in (("t2_s", None), ("t1_s", None), ("drive_tolerance_db", 0.0)):
         if getattr(request, field):
             without = _changed(request, field, ideal)
             if solvable(without) or (not raised and _eased(without, "max_duration_s")):
@@ -93,7 +93,7 @@ def _lesser_wishes(request: Request, limit: str) -> list[dict[str, float | None]
     if request.sensitivity_hz and (blunter := _eased(request, "sensitivity_hz")):
         return [{**blunter}]
     fields = ["range_hz", "ripple_tolerance"]
-    for field in reversed(fields) if limit == "t2_s" else fields:
+    for field in reversed(fields) if limit in ("t1_s", "t2_s") else fields:
         if change := _eased(replace(request, sensitivity_hz=None), field):
             return [{**change, **({"sensitivity_hz": None} if request.sensitivity_hz else {})}]
     return []

@@ -49,7 +49,8 @@ def pulse_at(point: Floats) -> AtmPulse:
 class Claims:
     """The constraints: how far the response is inside a point's claims, at sample detunings."""
 
-    t2_s: float | None
+    rates: tuple[float, float]
+    """1/T1 and 1/T2."""
     drives_db: tuple[float, ...]
     points: int
 
@@ -57,7 +58,8 @@ class Claims:
         """Integration steps for `point`, in units of segments so that its neighbours share them."""
         pulse = pulse_at(point)
         reach_hz = math.exp(max(point[RANGE], point[RABI])) + SETTLED * math.exp(point[S])
-        nodes_s = mesh(pulse, reach_hz, 10 ** (max(self.drives_db) / 20), 2 if self.t2_s else 1)
+        strongest = 10 ** (max(self.drives_db) / 20)
+        nodes_s = mesh(pulse, reach_hz, strongest, 2 if any(self.rates) else 1)
         return np.asarray(np.interp(nodes_s, pulse.joints_s, range(4)))
 
     def tables(self, point: Floats, nodes: Floats) -> list[Floats]:
@@ -78,8 +80,8 @@ class Claims:
         detuning_hz = np.concatenate([[-0.02 * s_hz, 0.02 * s_hz], plateau_hz, dark_hz])
         margins: list[ArrayLike] = []
         for steps in tables:
-            if self.t2_s:
-                flipped = flip_relaxing(steps, detuning_hz, 0.0, 1 / self.t2_s)
+            if any(self.rates):
+                flipped = flip_relaxing(steps, detuning_hz, *self.rates)
             else:
                 flipped = flip_coherent(steps, detuning_hz)
             below, above = flipped[:2]
@@ -101,15 +103,15 @@ def limits(request: Request) -> Floats:
     """A row (lowest, highest) for each entry of a point, with all figures held as requested."""
     range_hz, breadth_hz = request.range_hz, breadth(request)
     bluntest_hz = min(request.sensitivity_hz or math.inf, breadth_hz)
-    rabi_hz = min(request.max_rabi_hz, 4 * breadth_hz)
-    longest_s = min(request.max_duration_s, 4 * (request.t2_s or math.inf))
+    rabi_hz = min(request.max_rabi_hz, math.inf if request.full_rabi else 4 * breadth_hz)
+    longest_s = min(request.max_duration_s, 4 * (request.decay_s or math.inf))
     briefest = min(0.02, 0.05 / (breadth_hz * longest_s))
     rows = [
         (min(0.3 / breadth_hz, longest_s / 2), longest_s),
         (briefest, 3),
         (briefest, 10),
-        (min(rabi_hz, range_hz) / 10, rabi_hz),
-        (range_hz / 2, 5 * breadth_hz),
+        (rabi_hz if request.full_rabi else min(rabi_hz, range_hz) / 10, rabi_hz),
+        (range_hz / 2, min(5 * breadth_hz, request.max_span_hz)),
         (1.02, 100),
         (1.02, 5000),
         (0.3, SETTLED),
@@ -128,7 +130,7 @@ def first_guess(request: Request, goal: int, caution: float) -> Floats:
     low, high = limits(request).T
     weakest = 10 ** (-request.drive_tolerance_db / 20)
     span_hz = 1.3 * breadth(request)
-    rabi_hz = min(math.exp(high[RABI]), span_hz)
+    rabi_hz = float(np.clip(span_hz, *np.exp([low[RABI], high[RABI]])))
     # Landau and Zener: a chirp leaves exp(−π² rabi² / rate) of the spins behind.
     e_folds = -math.log(request.ripple_tolerance / 4)
     sweep_s = e_folds * span_hz / (math.pi * weakest * rabi_hz) ** 2
@@ -142,8 +144,10 @@ def first_guess(request: Request, goal: int, caution: float) -> Floats:
         longest_s = min(longest_s, rise_s + chirp_s + fall_s)
     elif goal != S:
         longest_s = min(longest_s, 2 * (rise_s + chirp_s))
-    if request.t2_s:
-        longest_s = min(longest_s, 10 * request.ripple_tolerance * request.t2_s + rise_s + chirp_s)
+    if request.decay_s:
+        longest_s = min(
+            longest_s, 10 * request.ripple_tolerance * request.decay_s + rise_s + chirp_s
+        )
     fall_s = max(longest_s - rise_s - chirp_s, longest_s / 3)
     slope = gentle * rules.best_slope_hz_per_s(fall_s)
     s_hz = max(rules.best_sensitivity_hz(fall_s), rules.sensitivity_hz(slope / weakest))

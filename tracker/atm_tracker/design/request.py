@@ -11,7 +11,7 @@ from atm_tracker.base.errors import InputError
 from atm_tracker.base.units import hz, seconds
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.probe import Probe
-from atm_tracker.pulses.response import flip_probability
+from atm_tracker.pulses.response import flip_probability, relaxation_rates
 
 SETTLED = 2.0
 """The response has to be within the ripple tolerance from this many S either side of zero.
@@ -34,6 +34,7 @@ OPTIONS = {
     "max_rabi_hz": Option("max-rabi", 1e2, 1e9, hz),
     "max_duration_s": Option("max-duration", 1e-8, 1.0, seconds),
     "ripple_tolerance": Option("ripple", 0.001, 0.4, "{:g}".format),
+    "t1_s": Option("t1", 1e-9, 1e6, seconds),
     "t2_s": Option("t2", 1e-9, 1e4, seconds),
     "drive_tolerance_db": Option("drive-tolerance", 0.0, 10.0, "{:g} dB".format),
 }
@@ -50,6 +51,15 @@ class Request:
     ripple_tolerance: float
     t2_s: float | None
     drive_tolerance_db: float
+    t1_s: float | None = None
+    full_rabi: bool = False
+    """Whether the peak has to be `max_rabi_hz` exactly, so that an instrument's level can stay."""
+    max_span_hz: float = math.inf
+
+    @property
+    def decay_s(self) -> float | None:
+        """The transverse decay time. T1 alone implies twice T1."""
+        return self.t2_s or (self.t1_s and 2 * self.t1_s)
 
     def __post_init__(self) -> None:
         for field, (name, low, high, show) in OPTIONS.items():
@@ -57,6 +67,7 @@ class Request:
             if value is not None and not low <= value <= high:
                 given = show(value) if math.isfinite(value) else value
                 raise InputError(f"{name}: {given} must be from {show(low)} to {show(high)}.")
+        relaxation_rates(self.t1_s, self.t2_s)
         if round(self.max_duration_s * self.range_hz, 6) > MAX_CYCLES:
             raise InputError(
                 f"max-duration: {seconds(self.max_duration_s)} must be at most "
@@ -81,17 +92,17 @@ class Figures:
 
 def measure(probe: Probe, request: Request, drive_error_db: float = 0.0) -> Figures | None:
     """The figures on the exact response, or None if it has no edge."""
-    tolerance, t2_s = request.ripple_tolerance, request.t2_s
+    tolerance, t1_s, t2_s = request.ripple_tolerance, request.t1_s, request.t2_s
     try:
         edge = measure_edge(
-            probe, ripple_tolerance=tolerance, t2_s=t2_s, drive_error_db=drive_error_db
+            probe, ripple_tolerance=tolerance, t1_s=t1_s, t2_s=t2_s, drive_error_db=drive_error_db
         )
     except InputError:
         return None
     reach_hz = probe.extent_hz
     above_hz = reach_hz * np.linspace(0, 1, 200 + round(4 * reach_hz * probe.duration_s)) ** 2
     flipped = flip_probability(
-        probe, above_hz, t2_s=t2_s, drive_error_db=drive_error_db, tolerance=1e-4
+        probe, above_hz, t1_s=t1_s, t2_s=t2_s, drive_error_db=drive_error_db, tolerance=1e-4
     )
     last = np.flatnonzero(flipped[:-1] >= tolerance).max(initial=-1)
     return Figures(

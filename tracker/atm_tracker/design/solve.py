@@ -21,6 +21,7 @@ from atm_tracker.design.refine import (
 )
 from atm_tracker.design.request import SETTLED, Figures, Request, measure
 from atm_tracker.pulses.atm import AtmPulse
+from atm_tracker.pulses.response import relaxation_rates
 
 # The response is full of fringes, so each start ends in a local optimum of its own.
 _CAUTIONS = (1.0, 1.5, 2.0, 0.5)
@@ -46,7 +47,7 @@ def solvable(request: Request) -> bool:
 def candidates(request: Request, goal: int, bounds: Floats) -> Iterator[Floats]:
     """The local optima of `goal` within `bounds`. They are not yet checked."""
     bounds = _with_spare(bounds)
-    if goal == S and not request.t2_s:
+    if goal == S and not request.decay_s:
         bounds[DURATION, 0] = bounds[DURATION, 1]  # Only dephasing makes a longer pulse worse.
     # A drive tolerance triples the cost of a start, and the boldest start seldom survives it.
     for caution in _CAUTIONS[:-1] if request.drive_tolerance_db else _CAUTIONS:
@@ -81,7 +82,8 @@ def _across_window(pulse: AtmPulse, request: Request) -> dict[float, Figures | N
 
 def _claims(request: Request) -> Claims:
     window_db = request.drive_tolerance_db
-    return Claims(request.t2_s, tuple({-window_db, 0.0, window_db}), _POINTS)
+    rates = relaxation_rates(request.t1_s, request.t2_s)
+    return Claims(rates, tuple({-window_db, 0.0, window_db}), _POINTS)
 
 
 def _with_spare(bounds: Floats) -> Floats:

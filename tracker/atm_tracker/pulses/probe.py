@@ -4,12 +4,17 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from atm_tracker.base.arrays import Complexes, Floats
 from atm_tracker.base.errors import InputError
-from atm_tracker.base.units import hz
+from atm_tracker.base.units import hz, seconds
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MAX_SAMPLES = 50_000_000
 
@@ -59,6 +64,21 @@ class Probe(ABC):
     def mirror(self) -> "Probe":
         """The complex conjugate. Its response at Δ is this probe's at −Δ."""
         return Mirror(self)
+
+    def __str__(self) -> str:
+        return f"{type(self).__name__} of {seconds(self.duration_s)}, peak {hz(self.peak_hz)}"
+
+    def plot(
+        self,
+        path: str | Path | None = None,
+        *,
+        t1_s: float | None = None,
+        t2_s: float | None = None,
+    ) -> "Figure":
+        """Plot the drive, and the flip probability against detuning. Saves it to `path`."""
+        from atm_tracker.plots.probe import plot_probe
+
+        return plot_probe(self, path, t1_s, t2_s)
 
     def sample(
         self,
