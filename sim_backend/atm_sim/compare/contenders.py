@@ -1,4 +1,4 @@
-"""Who takes part. Ours run untuned, and those with a gain get the best one in hindsight."""
+"""Who takes part. Those with a gain get the best one in hindsight, and `tuned` never does."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,9 +16,10 @@ from atm_tracker.pulses.ramsey import RamseyPulse
 Entry = tuple[Played, dict[str, float]]
 """What was played, and the settings that tuning chose."""
 _PAPER_WAIT_S = 0.5e-6
+_TUNING_SHOTS = 300_000
 
 
-def _tuned(play: Callable[..., Played], **ladders: Sequence[float]) -> Entry:
+def _in_hindsight(play: Callable[..., Played], **ladders: Sequence[float]) -> Entry:
     def settings(point: Sequence[int]) -> dict[str, float]:
         return {name: ladders[name][rung] for name, rung in zip(ladders, point, strict=True)}
 
@@ -69,7 +70,7 @@ def _fixed_gain(trial: Trial, order: str) -> Entry:
     def play(gain_hz: float) -> Played:
         return _stepping(trial, trial.pulse, gain_hz, order)
 
-    return _tuned(play, gain_hz=_gains_hz(trial))
+    return _in_hindsight(play, gain_hz=_gains_hz(trial))
 
 
 def _fixed(trial: Trial) -> Entry:
@@ -89,7 +90,21 @@ def _ramsey(trial: Trial, waits_s: Sequence[float]) -> Entry:
     def play(wait_s: float, gain_hz: float) -> Played:
         return _stepping(trial, _flank(trial, wait_s), gain_hz, "mirrored")
 
-    return _tuned(play, wait_s=waits_s, gain_hz=_gains_hz(trial, 3))
+    return _in_hindsight(play, wait_s=waits_s, gain_hz=_gains_hz(trial, 3))
+
+
+def best_ramsey(trial: Trial, longest_s: float) -> Entry | None:
+    """Ramsey at its best wait up to `longest_s`, and its best gain. None if no wait is so short."""
+    waits_s = [wait_s for wait_s in _waits_s(trial) if wait_s <= longest_s]
+    return _ramsey(trial, waits_s) if waits_s else None
+
+
+def _tuned(trial: Trial) -> Entry:
+    """`tune` measures another draw of the noise, so it has no hindsight."""
+    from atm_sim.tuning import tune  # which is built on this package
+
+    found = tune(trial.config, shots=_TUNING_SHOTS, seed=(trial.seed + 2**62) % 2**63).chosen
+    return trial.track(found.controller, found.pulse), {}
 
 
 def _two_point(trial: Trial) -> Entry:
@@ -97,7 +112,9 @@ def _two_point(trial: Trial) -> Entry:
         return trial.play(peers.two_point(trial.grid, _flank(trial, wait_s), shots, gain))
 
     counts = [4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256]
-    return _tuned(play, wait_s=_waits_s(trial)[::-2][::-1], shots=counts, gain=_ladder(0.15, 1, 2))
+    return _in_hindsight(
+        play, wait_s=_waits_s(trial)[::-2][::-1], shots=counts, gain=_ladder(0.15, 1, 2)
+    )
 
 
 def _berritta(trial: Trial) -> Entry:
@@ -109,12 +126,13 @@ def _berritta(trial: Trial) -> Entry:
         return trial.play(peers.frequency_binary_search(trial.grid, flanks, trial.sim, widening_hz))
 
     widenings_hz = _ladder(trial.sensitivity_hz / 1024, trial.sensitivity_hz, 2)
-    return _tuned(play, widening_hz=widenings_hz, max_wait_s=waits_s)
+    return _in_hindsight(play, widening_hz=widenings_hz, max_wait_s=waits_s)
 
 
 CONTENDERS: dict[str, Callable[[Trial], Entry]] = {
     "untracked": lambda trial: (trial.untracked(), {}),
     "configured": lambda trial: (trial.track(trial.config.resolved()["controller"]), {}),
+    "tuned": _tuned,
     "auto": lambda trial: (trial.track({"kind": "auto"}), {}),
     "bayes": lambda trial: (trial.track({"kind": "bayes"}), {}),
     "bayes-atm": lambda trial: (trial.track({"kind": "bayes", "ramsey": False}), {}),

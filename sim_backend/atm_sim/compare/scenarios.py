@@ -83,12 +83,16 @@ class Scenario:
         return float(np.sqrt((drift + np.sqrt(drift**2 + 4 * drift * shot)) / 2))
 
 
+def widest_band(carrier_hz: float, step_hz: float) -> list[str]:
+    """A `loop.band` for a fast walk, which would leave the usual one in a long run."""
+    half_hz = min(5e8 * step_hz, 0.9 * carrier_hz)
+    return [hz(carrier_hz + side * half_hz, None) for side in (-1, 1)]
+
+
 def built_in(config: Config, names: Sequence[str]) -> list[Scenario]:
     """These scenarios' noise on the pulse, the loop and the qubit of `config`."""
     table = _simulated(config)
-    # A fast walk would leave the usual band in a long run. This is the widest that fits.
-    half_hz = min(5e8 * (config.loop.resolution_hz or 1), 0.9 * config.loop.carrier_hz)
-    band = [hz(config.loop.carrier_hz + side * half_hz, None) for side in (-1, 1)]
+    band = widest_band(config.loop.carrier_hz, config.loop.resolution_hz or 1)
     table["loop"] = table["loop"] | {"band": band}
     return [Scenario(name, table | {"sim": table["sim"] | BUILT_IN[name]}) for name in names]
 

@@ -61,9 +61,15 @@ def compare_controllers(
         chosen = [qubits.recorded(folder, config, shots or _SHOTS)]
     else:
         chosen = [qubits.configured(config)]
+    replayed = chosen[0].recorded_hz is not None
     if not controllers:
         own = config.controller.model_dump(exclude_defaults=True)
-        controllers = [name for name in CONTENDERS if own or name != "configured"]
+        left_out = {"configured": not own, "tuned": replayed}
+        controllers = [name for name in CONTENDERS if not left_out.get(name)]
+    elif replayed and "tuned" in controllers:
+        raise InputError(
+            "controllers: 'tuned' measures another draw of the noise, and a recording has only one."
+        )
     shots = min(_length(scenario, shots) for scenario in chosen)
 
     limits_hz = [scenario.kalman_limit_hz() for scenario in chosen]

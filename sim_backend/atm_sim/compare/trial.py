@@ -48,7 +48,7 @@ class Trial:
     """
 
     def __init__(self, scenario: Scenario, seed: int, shots: int) -> None:
-        self.config = load_config(scenario.table)
+        self.config, self.seed = load_config(scenario.table), seed
         self.sim, self.grid = self.config.section(SimSection), Grid.around(self.config.loop)
         self.pulse = self.config.pulse.probe()
         self.sensitivity_hz = measure_edge(self.pulse).sensitivity_hz
