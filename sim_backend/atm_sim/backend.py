@@ -1,5 +1,6 @@
 """The simulator as a back end: a compiled loop, or one shot at a time."""
 
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -9,9 +10,10 @@ from numba import types
 
 from atm_sim.noise import CHUNK
 from atm_sim.qubit import SimulatedQubit
+from atm_tracker.backends.group import BackendGroup
 from atm_tracker.backends.one_shot import OneShotBackend
 from atm_tracker.backends.seam import Backend, Block, Options
-from atm_tracker.base.arrays import Ints
+from atm_tracker.base.arrays import Floats, Ints
 from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
 from atm_tracker.control.base import HEAD, KERNEL, Controller, State
@@ -26,6 +28,12 @@ def open_backend(config: Config, options: Options) -> Backend:
     return simulator(config, options, SimulatedQubit(config, options.seed, options.duration_s))
 
 
+def open_group(qubits: Mapping[str, Config], options: Options) -> BackendGroup:
+    from atm_sim.group import SimulatedGroup  # which is built on this module
+
+    return SimulatedGroup(qubits, options)
+
+
 def simulator(config: Config, options: Options, qubit: SimulatedQubit) -> Backend:
     kind = SteppedSimulator if qubit.sim.mode == "exact" else CompiledSimulator
     return kind(config, options, qubit)
@@ -36,10 +44,16 @@ class _Simulator(Backend):
 
     evenly_spaced = True
     any_probe = True
+    delay_s = 0.0
+    """Of each shot in its period, where qubits take turns."""
+    neighbours: Sequence["_Simulator"] = ()
+    """The others on its drive line. In the fast mode, a probe that flips one of them reads 1."""
 
     def __init__(self, config: Config, options: Options, qubit: SimulatedQubit) -> None:
         self.grid, self.qubit, self.clock = Grid.around(config.loop), qubit, qubit.clock
         self.clock.real_time = options.real_time
+        self.larmor_hz = qubit.sim.larmor_hz or config.loop.carrier_hz
+        """Where its neighbours find it: as at the end of its last block."""
         self._invert, self._swap = config.backend.invert_readout, config.backend.swap_sideband
         if options.real_time:
             paced = max(1, round(_PACED_BLOCK_S * config.loop.shot_rate_hz))
@@ -50,7 +64,7 @@ class _Simulator(Backend):
 
     def next_shot_s(self) -> float:
         self.clock.start()
-        return self.clock.now_s
+        return self.clock.now_s + self.delay_s
 
     def _sent(self, controller: Controller) -> list[Probe]:
         return [probe.mirror() if self._swap else probe for probe in controller.probes]
@@ -85,7 +99,7 @@ class SteppedSimulator(_Simulator, OneShotBackend):
         return self._bit ^ self._invert
 
     def now_s(self) -> float:
-        return self.clock.now_s
+        return self.clock.now_s + self.delay_s
 
     def true_larmor_hz(self) -> float:
         return self.qubit.last_larmor_hz
@@ -116,10 +130,13 @@ class CompiledSimulator(_Simulator):
         shots = int(min(shots, qubit.end_s / clock.period_s - clock.periods + 1))
         time_s = np.arange(clock.periods, clock.periods + shots, dtype=np.float64)
         time_s *= clock.period_s
+        if self.delay_s:
+            time_s += self.delay_s
         larmor_hz, state = qubit.larmor.take(clock.periods, shots), state.copy()
         (played, estimate), bits = np.empty((2, shots), np.int32), np.empty((3, shots), np.uint8)
         outcome, probe, check = bits
         sigma_hz = np.empty(shots if controller.reports_sigma else 0)
+        probed_hz = self._nearest(larmor_hz, self.grid.to_hz(state.carrier))
         _shot_loop()(
             controller.kernel,
             state.head,
@@ -128,7 +145,7 @@ class CompiledSimulator(_Simulator):
             (self._tables, self._bounds, self._axes),
             (self.grid.low_hz, self.grid.step_hz, *qubit.readout.levels(time_s)),
             self._invert,
-            larmor_hz,
+            probed_hz,
             qubit.chance.take(qubit.shots, shots),
             (played, estimate, outcome, probe, check, sigma_hz),
         )
@@ -142,6 +159,15 @@ class CompiledSimulator(_Simulator):
     def take_back(self, keep: int) -> tuple[Block, State]:
         controller, state, self.clock.periods, self.qubit.shots = self._last_run
         return self.run(controller, state, keep)
+
+    def _nearest(self, larmor_hz: Floats, carrier_hz: float) -> Floats:
+        """The resonance that the probes meet: this qubit's, unless a neighbour is nearer."""
+        if self.neighbours and len(larmor_hz):
+            self.larmor_hz = float(larmor_hz[-1])
+            for other in self.neighbours:
+                nearer = abs(other.larmor_hz - carrier_hz) < np.abs(larmor_hz - carrier_hz)
+                larmor_hz = np.where(nearer, other.larmor_hz, larmor_hz)
+        return larmor_hz
 
 
 def _shots(

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from atm_tracker.config.fields import Section as Section
     from atm_tracker.control.rules import Rule as Rule
     from atm_tracker.design import design_pulse as design_pulse
+    from atm_tracker.loop.group import TrackerGroup as TrackerGroup
     from atm_tracker.loop.replay import replay as replay
     from atm_tracker.loop.track import track as track
     from atm_tracker.loop.tracker import Tracker as Tracker
@@ -72,6 +73,7 @@ _HOMES = {
     "SlrPulse": "pulses.slr",
     "Status": "base.status",
     "Tracker": "loop.tracker",
+    "TrackerGroup": "loop.group",
     "analyze": "analysis",
     "calibrate": "calibration.measure",
     "design_pulse": "design",

@@ -15,7 +15,7 @@ from atm_drivers.readout.prepared import compare_prepared
 from atm_drivers.readout.result import Threshold
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.errors import InputError
-from atm_tracker.cli.common import AsJson, Overrides, Switch, configured, report
+from atm_tracker.cli.common import AsJson, Overrides, Qubit, Switch, configured, report
 from atm_tracker.config import Config
 from atm_tracker.files.outputs import check_new
 from atm_tracker.plots.figures import PICTURES
@@ -35,6 +35,7 @@ def threshold(
     decay: Switch = False,
     config: Path | None = None,
     plot: Path | None = None,
+    qubit: Qubit = None,
     overrides: Overrides = (),
     as_json: AsJson = False,
 ) -> None:
@@ -61,7 +62,7 @@ def threshold(
     plot
         Also save a picture to this file.
     """
-    loaded = configured(config, overrides)
+    loaded = configured(config, overrides).one(qubit)
     check_new(plot, "--plot", PICTURES)
     flags = {"histogram": histogram, "traces": traces, "column": column}
     for group in (flags, {"flipped": flipped, "histogram": histogram}):

@@ -27,7 +27,7 @@ from atm_tracker import (
     Status,
     load_run,
 )
-from atm_tracker.service import server
+from atm_tracker.service import served
 from atm_tracker.service.connection import Route
 from atm_tracker.service.subscriber import Decoder
 
@@ -189,7 +189,7 @@ def test_watch_lock_waits_for_a_loss_that_is_slow_to_show(client, monkeypatch):
 
 
 def test_a_back_end_that_hangs_is_not_shown_as_locked(config, monkeypatch):
-    monkeypatch.setattr(server, "_STALL_S", 0.3)
+    monkeypatch.setattr(served, "_STALL_S", 0.3)
     freed = threading.Event()
     with Service(config, seed=1) as service:
         client = Client(service.control_address, timeout_s=20)

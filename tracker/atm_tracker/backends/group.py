@@ -6,6 +6,7 @@ from contextlib import ExitStack
 
 from atm_tracker.backends.seam import Backend, Options, load_opener
 from atm_tracker.config import Config
+from atm_tracker.config.group import share_line
 
 _NAP_S = 0.005
 
@@ -18,12 +19,15 @@ class BackendGroup:
     `reconnect` and `close` of one back end must let the others go on.
     """
 
+    round_s = 0.0
+    """For how long a qubit may have to wait for its next turn, if that is long."""
+
     def __init__(self, backends: Mapping[str, Backend]) -> None:
         self.backends = dict(backends)
 
     def share_line(self, first: Config, second: Config) -> bool:
         """Whether one's probes reach the other. Their searches are then kept apart."""
-        return first.qubit.shares_line(second.qubit)
+        return share_line(first, second)
 
     def turn(self, qubit: str) -> int | None:
         """How many shots `qubit` may still play in this round. None is one call of `run`."""

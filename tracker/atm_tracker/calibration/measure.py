@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import hz
 from atm_tracker.calibration.fit import Survey, fit_response
 from atm_tracker.calibration.result import Calibration
+from atm_tracker.config.group import speaking_of
 from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.build import build_controller, build_dwell
+from atm_tracker.lock.neighbours import alone
 from atm_tracker.lock.scan import SECOND_LINE, scan
 from atm_tracker.lock.search import DWELL, Dwells, Finding, Search
 from atm_tracker.loop.length import whole_shots
@@ -32,15 +35,38 @@ def calibrate(
     backend: Backend | None = None,
     dry_run: bool = False,
     progress: Callable[[float], object] | None = None,
-) -> Calibration:
+) -> Calibration | Any:
     """Measure the resonance, the readout, the sideband's sign and S, in `shots` after the search.
 
-    `progress` is called with the share that is done.
+    `progress` is called with the share that is done. A config with `[[qubits]]` gives a dict of
+    calibrations by name, measured one after another.
     """
     config = load_config(config)
     if not 2000 <= (shots := whole_shots(shots)) <= 2_000_000:
         raise InputError(f"shots: {shots} must be from 2,000 to 2,000,000.")
     options = Options(choose_seed(seed), dry_run)
+    if not config.qubits:
+        return _calibrate(config, shots, options, backend, progress)
+    if backend is not None:
+        raise InputError("backend: it plays one qubit, and the config has [[qubits]].")
+    chosen, found = {name: alone(config, name) for name in config.qubits}, dict[str, Calibration]()
+
+    def of_all(done: float) -> object:
+        return progress and progress((len(found) + done) / len(chosen))
+
+    for name, own in chosen.items():
+        with speaking_of(name):
+            found[name] = _calibrate(own, shots, options, None, of_all)
+    return found
+
+
+def _calibrate(
+    config: Config,
+    shots: int,
+    options: Options,
+    backend: Backend | None,
+    progress: Callable[[float], object] | None,
+) -> Calibration:
     with closing(open_backend(config, options, backend)) as opened:
         grid, still = opened.grid, build_dwell(config, opened.grid)
         opened.load(build_controller(config, grid, any_probe=opened.any_probe))

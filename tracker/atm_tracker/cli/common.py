@@ -33,6 +33,8 @@ DryRun = Annotated[bool, Parameter(negative=(), help="Swap the instruments for t
 Seed = Annotated[int | None, Parameter(help="Fixes a simulated qubit's noise. Random by default.")]
 Qubit = Annotated[str | None, Parameter(help="One of the config's [[qubits]], by name.")]
 Switch = Annotated[bool, Parameter(negative=())]
+Report = tuple[dict[str, Any], list[tuple[str, str]]]
+"""A result for a script, and its rows for a person."""
 
 
 def configured(path: Path | None, overrides: Iterable[str]) -> Config:
@@ -54,6 +56,16 @@ def report(result: Mapping[str, Any], rows: Iterable[tuple[str, str]], as_json: 
     rows = list(rows)
     width = max(len(label) for label, _ in rows) + 2
     print("\n".join(f"{label:<{width}}{value}" for label, value in rows))
+
+
+def report_each(reports: Mapping[str, Report], common: Mapping[str, Any], as_json: bool) -> None:
+    """`report` for several qubits: one JSON object, or a paragraph each."""
+    if as_json:
+        report({**common, "qubits": {name: each[0] for name, each in reports.items()}}, (), True)
+        return
+    for number, each in enumerate(reports.values()):
+        print(end="\n" * bool(number))
+        report(*each, False)
 
 
 @contextmanager

@@ -11,7 +11,8 @@ from atm_tracker.base.units import hz, parse_option, seconds
 from atm_tracker.cli.common import AsJson, configured, report
 from atm_tracker.config.loading import parse_overrides
 from atm_tracker.service.client import Client
-from atm_tracker.service.wording import health_rows, warning_lines
+from atm_tracker.service.messages import ALL, Ambiguous, ServiceStatus
+from atm_tracker.service.wording import health_rows, overview_rows, warning_lines
 
 Control = Annotated[
     str | None, Parameter(help="The service's control address. tcp://127.0.0.1:5556 by default.")
@@ -39,6 +40,7 @@ def ctl(
     ] = "status",
     /,
     *arguments: str,
+    qubit: str | None = None,
     control: Control = None,
     keys: Keys = None,
     config: ServiceConfig = None,
@@ -53,6 +55,8 @@ def ctl(
         What to do. `wait` waits for the lock, and `run` plays some shots and then holds.
     arguments
         As in `run 50`, `set-carrier "18.001 GHz"` and `configure gain="5 kHz"`.
+    qubit
+        The one to command, if the service has several. By default all.
     timeout
         How long to wait: by default 60 s for the lock or for shots, 120 s for slow instruments, and
         5 s for an answer.
@@ -60,6 +64,17 @@ def ctl(
     timeout_s = parse_option("--timeout", timeout, "time") if timeout else None
     timeouts_s = {"timeout_s": timeout_s, "command_timeout_s": timeout_s} if timeout_s else {}
     client = connect(config, control, keys, **timeouts_s)
+    try:
+        status = _send(client if qubit is None else client.of(qubit), command, arguments, timeout_s)
+    except Ambiguous:
+        status = _send(client.of(ALL), command, arguments, timeout_s)
+    result = msgspec.json.decode(msgspec.json.encode(status))  # NaN becomes null
+    report(result, overview_rows(status.qubits) if status.qubits else _rows(status), as_json)
+
+
+def _send(
+    client: Client, command: str, arguments: tuple[str, ...], timeout_s: float | None
+) -> ServiceStatus:
     if command == "configure":
         settings = parse_overrides(text.removeprefix("controller.") for text in arguments)
         status = client.configure(**settings)
@@ -75,6 +90,10 @@ def ctl(
         status = client.wait_until_locked(timeout_s or 60.0)
     else:
         status = getattr(client, command)()
+    return status
+
+
+def _rows(status: ServiceStatus) -> list[tuple[str, str]]:
     rows = [
         ("qubit", status.qubit + " (simulated)" * status.simulated),
         ("state", f"{status.state}: {status.reason}"),
@@ -86,5 +105,4 @@ def ctl(
     ]
     if status.holders:
         rows.append(("held by", ", ".join(status.holders)))
-    rows += [("warning", line) for line in warning_lines(status)]
-    report(msgspec.to_builtins(status), rows, as_json)
+    return rows + [("warning", line) for line in warning_lines(status)]

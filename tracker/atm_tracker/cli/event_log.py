@@ -3,19 +3,33 @@
 import logging
 import queue
 import threading
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 from rich.console import Console
 
 from atm_tracker.backends.seam import Block
 from atm_tracker.base.arrays import Bools
 from atm_tracker.base.status import Event
+from atm_tracker.loop.tracker import Tracker
+
+
+class _Events(NamedTuple):
+    """A sink for events alone."""
+
+    show: Callable[[Event], None]
+
+    def add_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
+        pass
+
+    def add_event(self, event: Event) -> None:
+        self.show(event)
 
 
 class EventLog(logging.Handler):
-    """A sink that prints events (all, or only faults, warnings and gaps) and logged warnings.
+    """Prints events (all, or only faults, warnings and gaps) and logged warnings.
 
     It prints from a thread, because a Windows console blocks while text is selected in it.
     """
@@ -41,13 +55,14 @@ class EventLog(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self._offer(self.format(record))
 
-    def add_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
-        pass
+    def follow(self, trackers: Mapping[str, Tracker]) -> None:
+        for name, tracker in trackers.items():
+            tracker.add_sink(_Events(partial(self._show, f"{name}  " * (len(trackers) > 1))))
 
-    def add_event(self, event: Event) -> None:
+    def _show(self, whose: str, event: Event) -> None:
         label = event.data.get("state", event.kind)
         if not self._troubles_only or label in ("fault", "warning", "gap"):
-            self._offer(f"{event.time_s:10.3f} s  {label}: {event.message}")
+            self._offer(f"{event.time_s:10.3f} s  {whose}{label}: {event.message}")
 
     def _offer(self, line: str) -> None:
         with suppress(queue.Full):  # The record has every event.

@@ -8,7 +8,7 @@ import numpy as np
 
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.units import hz, parse_option, seconds
-from atm_tracker.cli.common import AsJson, ConfigPath, Overrides, Switch, configured, report
+from atm_tracker.cli.common import AsJson, ConfigPath, Overrides, Qubit, Switch, configured, report
 from atm_tracker.files.outputs import check_new, create
 from atm_tracker.plots.figures import PICTURES, save
 from atm_tracker.plots.pulse import plot_response, plot_waveform
@@ -28,6 +28,7 @@ def waveform(
     intermediate: str = "0 Hz",
     granularity: int = 1,
     plot: Path | None = None,
+    qubit: Qubit = None,
     overrides: Overrides = (),
     as_json: AsJson = False,
 ) -> None:
@@ -48,7 +49,7 @@ def waveform(
     plot
         Also save a picture to this file.
     """
-    probe = configured(config, overrides).pulse.probe()
+    probe = configured(config, overrides).one(qubit).pulse.probe()
     check_new(out, "--out", (".npy", ".csv"))
     check_new(plot, "--plot", PICTURES)
     rate_hz = parse_option("--sample-rate", sample_rate, "sample rate")
@@ -87,6 +88,7 @@ def response(
     start: str | None = None,
     stop: str | None = None,
     points: int = 2001,
+    qubit: Qubit = None,
     overrides: Overrides = (),
     as_json: AsJson = False,
 ) -> None:
@@ -113,7 +115,7 @@ def response(
     points
         The number of detunings.
     """
-    loaded = configured(config, overrides)
+    loaded = configured(config, overrides).one(qubit)
     probe, sim = loaded.pulse.probe(), loaded.resolved().get("sim", {})
     check_new(out, "--out", (".csv",))
     check_new(plot, "--plot", PICTURES)

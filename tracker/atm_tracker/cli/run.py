@@ -8,21 +8,25 @@ from rich.console import Console
 from rich.progress import Progress
 
 from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.status import Status
 from atm_tracker.base.units import parse_option
 from atm_tracker.cli.common import (
     AsJson,
     ConfigPath,
     DryRun,
     Overrides,
+    Report,
     Seed,
     Switch,
     configured,
     new_run_folder,
     report,
+    report_each,
     stop_requests,
 )
 from atm_tracker.cli.event_log import EventLog
-from atm_tracker.loop.track import DEFAULT_SHOTS
+from atm_tracker.loop.group import open_trackers
+from atm_tracker.loop.track import DEFAULT_SHOTS, length_s
 from atm_tracker.loop.tracker import Tracker
 from atm_tracker.record.reader import Record
 from atm_tracker.record.summary import summarise
@@ -43,7 +47,7 @@ def run(
     overrides: Overrides = (),
     as_json: AsJson = False,
 ) -> None:
-    """Track a qubit, record every shot, and print a summary. Ctrl-C ends the run early.
+    """Track the qubits, record every shot, and print a summary. Ctrl-C ends the run early.
 
     Parameters
     ----------
@@ -64,32 +68,58 @@ def run(
         shots = DEFAULT_SHOTS if shots is None else shots
         if not 1 <= shots <= _MAX_SHOTS:
             raise InputError(f"--shots: {shots} must be from 1 to {_MAX_SHOTS:,}.")
-    length_s = duration_s or (shots or 0) / loaded.loop.shot_rate_hz
-    console = Console(stderr=True)
-    with (
-        stop_requests() as stop,
-        EventLog(console, troubles_only=True) as log,
-        Tracker(loaded, out=folder, seed=seed, dry_run=dry_run, duration_s=length_s) as tracker,
-        Progress(console=console, transient=True) as progress,
-    ):
-        tracker.add_sink(log)
-        task = progress.add_task("", total=shots or duration_s)
-        started_s = time.perf_counter()
-        for status in tracker.blocks(shots, duration_s=duration_s):
-            done = status.shots if shots else status.time_s
-            progress.update(task, completed=done, description=f"{status.state:<9}")
-            if stop.is_set():
-                tracker.log("command", "stopped by a signal", command="stop")
-                break
-        tracker.close("stopped" if stop.is_set() else "finished")
-    speed, status = tracker.status.shots / (time.perf_counter() - started_s), tracker.status
+    console, options = Console(stderr=True), {"out": folder, "seed": seed, "dry_run": dry_run}
+    with stop_requests() as stop, EventLog(console, troubles_only=True) as log:
+        length = length_s(loaded, shots, duration_s)
+        loop, trackers = open_trackers(loaded, None, duration_s=length, **options)
+        with loop, Progress(console=console, transient=True) as progress:
+            log.follow(trackers)
+            task = progress.add_task("", total=shots or duration_s)
+            started_s = time.perf_counter()
+            play = loop.blocks if isinstance(loop, Tracker) else loop.rounds
+            for _ in play(shots, duration_s=duration_s):
+                statuses = [tracker.status for tracker in trackers.values()]
+                done = max(status.shots if shots else status.time_s for status in statuses)
+                progress.update(task, completed=done, description=_doing(statuses))
+                if stop.is_set():
+                    for tracker in trackers.values():
+                        tracker.log("command", "stopped by a signal", command="stop")
+                    break
+            loop.close("stopped" if stop.is_set() else "finished")
+    elapsed_s = time.perf_counter() - started_s
+    reports = {
+        name: _outcome(tracker, folder / name if loaded.qubits else folder, elapsed_s, no_plot)
+        for name, tracker in trackers.items()
+    }
+    if isinstance(loop, Tracker):
+        report(*reports[loop.info.qubit], as_json)
+        if loop.trouble and not loop.status.locked_shots:
+            raise BackendError(f"The tracker never locked: {loop.trouble}.")
+        return
+    report_each(reports, {"record": folder}, as_json)
+    never = [
+        f"{name} never locked: {tracker.trouble}."
+        for name, tracker in trackers.items()
+        if tracker.trouble and not tracker.status.locked_shots
+    ]
+    if failures := "\n".join(filter(None, [loop.faults(), *never])):
+        raise BackendError(failures)
 
+
+def _doing(statuses: list[Status]) -> str:
+    locked = sum(status.state == "locked" for status in statuses)
+    return f"{locked} of {len(statuses)} locked" if statuses[1:] else f"{statuses[0].state:<9}"
+
+
+def _outcome(tracker: Tracker, folder: Path, elapsed_s: float, no_plot: bool) -> Report:
+    """One qubit's summary. Its plot is saved on the way."""
+    speed, status = tracker.status.shots / elapsed_s, tracker.status
     record = Record(folder)
     summary = summarise(record.chunks())
     result = asdict(summary) | {"shots_per_second": speed, "seed": tracker.info.seed}
     result |= {"state": status.state, "reason": status.reason, "status": record.info.status}
-    simulated = dry_run or loaded.backend.kind == "sim"
-    rows = [("qubit", loaded.qubit.name + " (simulated)" * simulated), *summary.rows()]
+    simulated = tracker.info.dry_run or tracker.config.backend.kind == "sim"
+    rows = [("qubit", tracker.info.qubit + " (simulated)" * simulated), *summary.rows()]
     rows += [("speed", f"{speed:,.0f} shots a second")]
     if status.state != "locked":
         rows.append(("at the end", f"{status.state}: {status.reason}"))
@@ -101,6 +131,4 @@ def run(
 
         save(plot_run(record.chunks(), len(record)), picture)
         rows.append(("plot", str(picture)))
-    report(result | {"record": folder, "plot": picture}, rows, as_json)
-    if tracker.trouble and not status.locked_shots:
-        raise BackendError(f"The tracker never locked: {tracker.trouble}.")
+    return result | {"record": folder, "plot": picture}, rows

@@ -22,6 +22,7 @@ from atm_tracker.cli.common import (
     ConfigPath,
     DryRun,
     Overrides,
+    Qubit,
     Seed,
     configured,
     new_run_folder,
@@ -39,6 +40,7 @@ def selftest(
     *,
     out: Path | None = None,
     play: Annotated[bool, Parameter(show_default=False)] = True,
+    qubit: Qubit = None,
     seed: Seed = None,
     dry_run: DryRun = False,
     overrides: Overrides = (),
@@ -53,7 +55,8 @@ def selftest(
     play
         With --no-play, the steps that would play a pulse are skipped.
     """
-    loaded, path = configured(config, overrides), _report_path(out or new_run_folder())
+    loaded = configured(config, overrides).one(qubit)
+    path = _report_path(out or new_run_folder())
     options = Options(choose_seed(seed), dry_run)
     steps, simulated = steps_for(loaded, options), dry_run or loaded.backend.kind == "sim"
     grace_s = 0 if simulated or not sys.stderr.isatty() else _GRACE_S

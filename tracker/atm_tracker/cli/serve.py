@@ -22,6 +22,7 @@ from atm_tracker.cli.common import (
 )
 from atm_tracker.cli.event_log import EventLog
 from atm_tracker.cli.monitor import require_bokeh
+from atm_tracker.config import Config
 from atm_tracker.record.reader import last_locked_carrier_hz
 from atm_tracker.service.server import Service
 
@@ -53,20 +54,19 @@ def serve(
     if monitor:
         require_bokeh()
     if resume:
-        start = {"loop.carrier": hz(last_locked_carrier_hz(resume), None)}
-        if (sim := loaded.resolved().get("sim")) is not None:  # It must not follow the carrier.
-            start["sim.larmor"] = sim.get("larmor", hz(loaded.loop.carrier_hz, None))
-        loaded = loaded.replace(start)
+        loaded = _resumed(loaded, resume)
     with stop_requests() as stop, EventLog(Console(stderr=True)) as log, ExitStack() as stack:
         service = Service(loaded, out=folder, seed=seed, dry_run=dry_run)
-        service.tracker.add_sink(log)
+        log.follow(service.trackers)
         result = {
             "publish": service.publish_address,
             "control": service.control_address,
             "record": str(folder),
-            "run_id": service.tracker.info.run_id,
+            "run_id": next(iter(service.trackers.values())).info.run_id,
         }
-        report(result, result.items(), as_json)
+        names = [("qubits", list(loaded.qubits))] * bool(loaded.qubits)
+        rows = [*result.items(), *((label, ", ".join(each)) for label, each in names)]
+        report(result | dict(names), rows, as_json)
         sys.stdout.flush()
         if monitor:
             address = service.control_address.replace("0.0.0.0", "127.0.0.1")
@@ -74,6 +74,16 @@ def serve(
             keys = ["--keys", str(loaded.stream.keys)] if loaded.stream.keys else []
             stack.callback(_end, subprocess.Popen(command + keys))
         service.serve(stop)
+
+
+def _resumed(config: Config, folder: Path) -> Config:
+    start = {}
+    for name, own in config.qubits.items() or [("", config)]:
+        whose = f"qubits.{name}." if name else ""
+        start[f"{whose}loop.carrier"] = hz(last_locked_carrier_hz(folder / name), None)
+        if (sim := own.resolved().get("sim")) is not None:  # It must not follow the carrier.
+            start[f"{whose}sim.larmor"] = sim.get("larmor", hz(own.loop.carrier_hz, None))
+    return config.replace(start)
 
 
 def _end(process: "subprocess.Popen[bytes]") -> None:

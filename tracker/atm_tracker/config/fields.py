@@ -59,6 +59,10 @@ class Section(BaseModel):
         """Why this section's back end cannot serve both qubits. `self` is that of `config`."""
         return iter(())
 
+    def shares_line(self, config: "Config", other: "Config") -> bool:
+        """Whether this section's keys put both qubits on one drive line, named or not."""
+        return False
+
     def grid(self, config: "Config") -> Grid:
         """The carriers that the back end of this section can play."""
         return Grid.around(config.loop)

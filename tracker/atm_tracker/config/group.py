@@ -1,11 +1,12 @@
 """A config with `[[qubits]]`: one ordinary config a qubit, and what they may not have in common."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
-from atm_tracker.base.errors import InputError, nearest
+from atm_tracker.base.errors import BackendError, InputError, nearest
 from atm_tracker.base.grid import Grid
 from atm_tracker.config.fields import Problem
 from atm_tracker.config.loading import CORE, Config, S, overridden, refuse, validate
@@ -107,6 +108,23 @@ def load_group(table: dict[str, Any], overrides: Mapping[str, Any], path: Path |
     return GroupConfig(qubits, path)
 
 
+def share_line(first: Config, second: Config) -> bool:
+    """Whether the probes of one reach the other, by `qubit.line` or by the back end's keys."""
+    section = first._plugged.get(first.backend.kind)
+    implied = section is not None and section.shares_line(first, second)
+    return implied or first.qubit.shares_line(second.qubit)
+
+
+@contextmanager
+def speaking_of(qubit: str) -> Iterator[None]:
+    """Put the qubit's name before a refusal or a failure."""
+    try:
+        yield
+    except (InputError, BackendError) as error:
+        kind = InputError if isinstance(error, InputError) else BackendError
+        raise kind(f"{qubit}: {error}") from error
+
+
 def take_turns(
     qubits: Mapping[str, Config], also: Callable[[Config, Config], bool] = lambda *_: False
 ) -> list[list[str]]:
@@ -116,8 +134,8 @@ def take_turns(
     """
     sets = {name: {name} for name in qubits}
     for (a, first), (b, second) in combinations(qubits.items(), 2):
-        one, other = first.qubit, second.qubit
-        if one.shares_line(other) or one.shares_sensor(other) or also(first, second):
+        joint = share_line(first, second) or first.qubit.shares_sensor(second.qubit)
+        if joint or also(first, second):
             sets |= dict.fromkeys(joined := sets[a] | sets[b], joined)
     ordered = (tuple(name for name in qubits if name in each) for each in sets.values())
     return [list(each) for each in dict.fromkeys(ordered)]

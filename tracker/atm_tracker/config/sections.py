@@ -1,4 +1,4 @@
-"""The `[qubit]`, `[loop]`, `[lock]`, `[backend]` and `[stream]` sections."""
+"""The `[loop]`, `[lock]`, `[backend]` and `[stream]` sections."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -25,18 +25,6 @@ if TYPE_CHECKING:
     from atm_tracker.config.loading import Config
 
 _TIMING_KEYS = ("kind", "rise", "chirp", "fall", "wait", "length")
-
-
-def _printable(name: str) -> str:
-    if not (name.isprintable() and 0 < len(name) <= 64):
-        raise ValueError(f"{name[:80]!r} must be 1 to 64 printable characters.")
-    return name
-
-
-class QubitSection(Section):
-    name: Annotated[str, AfterValidator(_printable)] = "qubit"
-    one_of_several: Flag = False
-    """Set for each entry of `[[qubits]]`. A simulated qubit then draws its noise by its name."""
 
 
 class LoopSection(Section):

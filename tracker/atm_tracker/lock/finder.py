@@ -6,6 +6,7 @@ from collections.abc import Callable
 from atm_tracker.base.grid import Grid
 from atm_tracker.base.status import LockState
 from atm_tracker.config import Config
+from atm_tracker.lock.neighbours import Limits
 from atm_tracker.lock.scan import scan
 from atm_tracker.lock.search import Dwells, Search, known_lines
 
@@ -24,6 +25,8 @@ class Finder:
     ) -> None:
         self._config, self._grid, self._announce, self._scanned = config, grid, announce, scanned
         known_lines(config, grid)
+        self.limits: Callable[[], Limits] = lambda: (None, None)
+        """How far a search may go towards other qubits on the drive line."""
         self.trouble: str | None = None
         """Why the last whole pass of the search, or the proof after it, failed."""
         self._cause: str | None = None  # the trouble that the scans have settled on
@@ -47,7 +50,7 @@ class Finder:
         while True:
             # Passes may go on for days, so later ones ask for more evidence against a chance find.
             sigmas, expected = (6, None) if passes else (4, contrast)
-            search = Search(self._config, self._grid, sigmas, expected)
+            search = Search(self._config, self._grid, sigmas, expected, lambda: self.limits())
             if (carrier := (yield from search.nearby(centre, recentre=recentre))) is not None:
                 return carrier
             if confirm and not self.trouble:

@@ -9,7 +9,7 @@ The search is a generator: it yields a carrier, and is sent `DWELL` outcomes tak
 """
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import TypeVar
@@ -20,6 +20,7 @@ from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import hz
 from atm_tracker.config import Config
 from atm_tracker.lock.evidence import LEAST_CONTRAST
+from atm_tracker.lock.neighbours import Limit, Limits
 from atm_tracker.pulses.edge import measure_edge
 
 DWELL = 16
@@ -74,11 +75,18 @@ class Search:
     """One pass. A carrier needs `sigmas` of evidence before it says anything.
 
     `contrast` is the readout's, if it is known. A high one lets empty carriers be left sooner.
+    `limits` keeps it away from other qubits on the drive line, wherever they are by now.
     """
 
     def __init__(
-        self, config: Config, grid: Grid, sigmas: float, contrast: float | None = None
+        self,
+        config: Config,
+        grid: Grid,
+        sigmas: float,
+        contrast: float | None = None,
+        limits: Callable[[], Limits] = lambda: (None, None),
     ) -> None:
+        self._limits = limits
         self._grid, self._window_hz, self._sigmas = grid, config.lock.window_hz, sigmas
         self._lines, edge = known_lines(config, grid), measure_edge(config.pulse.probe())
         reach_hz = abs(edge.far_edge_hz - edge.lock_offset_hz)
@@ -111,18 +119,23 @@ class Search:
                     sign = direction * says
                     found = yield from self._bisect(min(bracket), max(bracket), sign)
                     return Finding(found, None if sign == 1 else self._wrong_sign())
+            low, high = self._ends()
             if not self._pitch * 2 < carrier < self._grid.top - self._pitch * 2:
                 trouble = "the qubit seems to be at or beyond the edge of the band (loop.band)"
+            elif not low + self._pitch * 2 < carrier < high - self._pitch * 2:
+                trouble = f"the qubit seems to be too close to a neighbour{self._kept_from()}"
         return Finding(None, trouble) if trouble else self._nothing(centre)
 
     def _candidates(self, centre: int, revisit: bool) -> Iterator[int]:
         """Rings of growing distance around the known lines and around `centre`."""
         top, reach = self._grid.top, round(self._window_hz / self._grid.step_hz)
-        middles = [*(centre + line for line in self._lines if 0 <= centre + line <= top), centre]
-        yield from middles
+        lines = [centre + line for line in self._lines]
+        middles = [*(line for line in lines if line == self._inside(line)), self._inside(centre)]
+        yield from map(self._inside, middles)
         for distance in range(self._pitch, min(reach, top) + self._pitch, self._pitch):
             for middle, side in product(middles, (1, -1)):
-                if 0 < middle + side * (distance - self._pitch) + side < top:
+                low, high = self._ends()
+                if low < middle + side * (distance - self._pitch) + side < high:
                     yield self._inside(middle + side * min(distance, reach))
             if revisit:  # A readout that comes back finds the qubit where it was.
                 yield self._inside(centre + self._pitch * (-1) ** (distance // self._pitch))
@@ -168,7 +181,26 @@ class Search:
         return 0
 
     def _inside(self, carrier: int) -> int:
-        return min(max(carrier, 0), self._grid.top)
+        low, high = self._ends()
+        return min(max(carrier, low), high)
+
+    def _ends(self) -> tuple[int, int]:
+        """The lowest and the highest carrier that may be played."""
+        grid = self._grid
+
+        def place(limit: Limit) -> int:
+            return min(max(round((limit.frequency_hz - grid.low_hz) / grid.step_hz), 0), grid.top)
+
+        below, above = self._limits()
+        return place(below) if below else 0, place(above) if above else grid.top
+
+    def _kept_from(self) -> str:
+        sides = zip(("below", "above"), self._limits(), strict=True)
+        return "".join(
+            f"; {side} {hz(limit.frequency_hz, 7)} is left to {limit.neighbour}"
+            for side, limit in sides
+            if limit
+        )
 
     def _wrong_sign(self) -> str:
         if self._shots < 4 * DWELL:
@@ -199,6 +231,7 @@ class Search:
         also = ", or as near to the lines of lock.lines inside loop.band" * bool(lines)
         if self._lines and not lines:
             also = ", and loop.band reaches none of lock.lines"
+        also += self._kept_from()
         if grid.low_hz <= low_hz and high_hz <= top_hz:
             return f"within {window} of {hz(centre_hz, 9)} (lock.window){also}"
         ends = f"{hz(max(low_hz, grid.low_hz), 9)} to {hz(min(high_hz, top_hz), 9)}"

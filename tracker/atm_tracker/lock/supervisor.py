@@ -16,6 +16,7 @@ from atm_tracker.control.build import build_dwell
 from atm_tracker.control.checks import CALM, DOUBT, DOUBTS, MOST_DOUBT
 from atm_tracker.lock.finder import Finder
 from atm_tracker.lock.monitor import LockTest, Verdict
+from atm_tracker.lock.neighbours import Limits
 from atm_tracker.lock.search import DWELL, Dwells
 from atm_tracker.pulses.edge import measure_edge
 
@@ -91,6 +92,10 @@ class Supervisor:
         )
         self._test.restart(self._controller, centre, self._shots)
         self._dwell_at(next(self._search))
+
+    def keep_within(self, limits: Callable[[], Limits]) -> None:
+        """Keep searches away from other qubits on the drive line."""
+        self._finder.limits = limits
 
     def use(self, controller: Controller) -> None:
         """Go on with another controller from the present carrier."""

@@ -21,6 +21,11 @@ class Retries:
     def used_up(self) -> bool:
         return self.failures > self._allowed
 
+    @property
+    def waiting(self) -> bool:
+        """Whether the next try is not due yet."""
+        return bool(self.fault) and time.monotonic() < self._due_s
+
     def fail(self, error: Exception, *, final: bool = False) -> None:
         wait_s = self._first_wait_s * 2.0 ** min(self.failures, 30)
         self._due_s = time.monotonic() + min(wait_s, max(self._first_wait_s, _MAX_WAIT_S))

@@ -4,12 +4,13 @@ import tempfile
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from atm_tracker.backends.seam import Backend
-from atm_tracker.config.loading import ConfigSource, load_config
+from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.rules import Rule
+from atm_tracker.loop.group import open_trackers
 from atm_tracker.loop.length import whole_shots
-from atm_tracker.loop.tracker import Tracker
 from atm_tracker.record.reader import load_run
 from atm_tracker.record.run import Run
 
@@ -26,28 +27,31 @@ def track(
     rule: Rule | None = None,
     backend: Backend | None = None,
     dry_run: bool = False,
-) -> Run:
+) -> Run | Any:
     """Track for `shots` shots (100,000 by default) or `duration_s`, and return all of them.
 
     With no `config`, it tracks the demo's simulated qubit. The record is kept if `out` names a
     folder. Ctrl-C ends the run early and returns the shots so far, with the status "stopped".
+    A config with `[[qubits]]` gives a dict of runs, by name.
     """
     config = load_config(config)
     if shots is None and duration_s is None:
         shots = DEFAULT_SHOTS
-    length_s = duration_s if shots is None else whole_shots(shots) / config.loop.shot_rate_hz
+    options: dict[str, Any] = {"seed": seed, "rule": rule, "dry_run": dry_run}
+    options["duration_s"] = length_s(config, shots, duration_s)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch if out is None else out)
-        tracker = Tracker(
-            config,
-            out=folder,
-            seed=seed,
-            rule=rule,
-            backend=backend,
-            dry_run=dry_run,
-            duration_s=length_s,
-        )
+        tracker, _ = open_trackers(config, backend, out=folder, **options)
         with suppress(KeyboardInterrupt), tracker:
             tracker.run(shots, duration_s=duration_s)
-        run = load_run(folder)
-    return replace(run, folder=None) if out is None else run
+
+        def load(record: Path) -> Run:
+            return replace(load_run(record), folder=None) if out is None else load_run(record)
+
+        return {name: load(folder / name) for name in config.qubits} or load(folder)
+
+
+def length_s(config: Config, shots: float | None, duration_s: float | None) -> float | None:
+    """How long a run takes on its slowest qubit."""
+    rate_hz = min(each.loop.shot_rate_hz for each in config.qubits.values() or [config])
+    return duration_s if shots is None else whole_shots(shots) / rate_hz

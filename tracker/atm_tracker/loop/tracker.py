@@ -28,6 +28,11 @@ _FRINGES = (
 )
 
 
+def closing_status(kind: type[BaseException] | None) -> str:
+    """A record's status after a `with` block that ended with this exception."""
+    return "finished" if not kind else "failed" if issubclass(kind, Exception) else "stopped"
+
+
 class Tracker:
     """Tracks one qubit. It plays shots only inside `run`, `retrack` and `step`.
 
@@ -50,27 +55,46 @@ class Tracker:
         real_time: bool = False,
         duration_s: float | None = None,
     ) -> None:
-        self.config = load_config(config)
+        config = load_config(config)
+        if config.qubits:
+            raise InputError(
+                f"config: it has [[qubits]], {', '.join(config.qubits)}. Track them with "
+                "TrackerGroup, or one of them with Tracker(config.qubits[name])."
+            )
         if out is not None:
             check_unused(Path(out))
         options = Options(choose_seed(seed), dry_run, real_time, duration_s)
-        self.backend = open_backend(self.config, options, backend)
-        self._rule, self._journal = rule, Journal()
+        opened = open_backend(config, options, backend)
+        try:
+            simulated = config.backend.kind == "sim" and backend is None
+            self._load(config, options, opened, rule, simulated=simulated)
+            self._record(out)
+        except BaseException:
+            opened.close()
+            raise
+
+    def _load(
+        self,
+        config: Config,
+        options: Options,
+        backend: Backend,
+        rule: Rule | None,
+        *,
+        simulated: bool,
+    ) -> None:
+        self.config, self.backend, self._rule, self._journal = config, backend, rule, Journal()
         self._recorder: Recorder | None = None
         self._started = self._closed = False
-        try:
-            controller = self._build(self.config)
-            self._engine = Engine(self.config, self.backend, controller, self._journal)
-            simulated = self.config.backend.kind == "sim" and backend is None
-            virtual = (simulated or dry_run) and not real_time
-            self.info = describe(self.config, options, self.backend, rule, virtual_clock=virtual)
-            if out is not None:
-                self._recorder = Recorder(Path(out), self.info, may_wait=simulated and virtual)
-                self.add_sink(self._recorder)
-        except BaseException:
-            self.backend.close()
-            raise
+        self._engine = Engine(config, backend, self._build(config), self._journal)
+        virtual = (simulated or options.dry_run) and not options.real_time
+        self.info = describe(config, options, backend, rule, virtual_clock=virtual)
+        self._waits_for_disk = simulated and virtual
         self.status = self._engine.status()
+
+    def _record(self, out: str | Path | None) -> None:
+        if out is not None:
+            self._recorder = Recorder(Path(out), self.info, may_wait=self._waits_for_disk)
+            self.add_sink(self._recorder)
 
     def add_sink(self, sink: Sink) -> None:
         """Hand every block and event to `sink` too."""
@@ -96,7 +120,7 @@ class Tracker:
         self, shots: float | None = None, *, duration_s: float | None = None
     ) -> Iterable[Status]:
         """`run`, with a pause after each block in which the caller gets the status."""
-        length = Length(shots, duration_s, self.config.loop.shot_rate_hz, self._journal.counters)
+        length = self._length(shots, duration_s)
         if self.idle and not self.backend.ended:
             self.resume()
         while (left := length.left()) > 0 and not self.backend.ended:
@@ -177,8 +201,7 @@ class Tracker:
         with ExitStack() as closing:
             closing.callback(self._close_record, status)
             closing.callback(self.backend.close)
-            self._engine.drain()
-            self.status = self._engine.status()
+            self._drain()
 
     def __enter__(self) -> Self:
         return self
@@ -186,9 +209,14 @@ class Tracker:
     def __exit__(
         self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None
     ) -> None:
-        self.close(
-            "finished" if not kind else "failed" if issubclass(kind, Exception) else "stopped"
-        )
+        self.close(closing_status(kind))
+
+    def _length(self, shots: float | None, duration_s: float | None) -> Length:
+        return Length(shots, duration_s, self.config.loop.shot_rate_hz, self._journal.counters)
+
+    def _drain(self) -> None:
+        self._engine.drain()
+        self.status = self._engine.status()
 
     def _build(self, config: Config) -> Controller:
         backend = self.backend

@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -17,7 +18,7 @@ from atm_tracker.base.address import check_address, split_address
 from atm_tracker.base.errors import InputError, ServiceError, ServiceTimeout, nearest
 from atm_tracker.base.units import parse_quantity
 from atm_tracker.service.connection import Route
-from atm_tracker.service.messages import OPERATOR, TOPICS, FullState, ServiceStatus
+from atm_tracker.service.messages import ALL, OPERATOR, TOPICS, Ambiguous, FullState, ServiceStatus
 from atm_tracker.service.subscriber import Decoder, Message
 
 _POLL_S = 0.01
@@ -39,19 +40,24 @@ class Client:
     `keys` is the folder of CURVE keys, if the service has them. A command returns the status after
     it. A refused one raises `InputError` or `ServiceError`, and `timeout_s` of silence raises
     `ServiceTimeout`. While the service answers, slow instruments get `command_timeout_s`.
+
+    Of a service with several qubits it commands `qubit`, or all with "*". With neither, a request
+    that would be ambiguous raises `InputError`.
     """
 
     def __init__(
         self,
         control_address: str = "tcp://127.0.0.1:5556",
         *,
+        qubit: str | None = None,
         keys: str | Path | None = None,
         timeout_s: float = 5.0,
         command_timeout_s: float = 120.0,
     ) -> None:
         self._timeout_s = _checked("timeout", timeout_s)
         self._patience_s = _checked("command_timeout", command_timeout_s)
-        self._route = Route(check_address(control_address), None if keys is None else Path(keys))
+        folder = None if keys is None else Path(keys)
+        self._route = Route(check_address(control_address), folder, qubit)
         self._holder = OPERATOR
 
     def __enter__(self) -> Self:
@@ -60,8 +66,22 @@ class Client:
     def __exit__(self, *_: object) -> None:
         """There is nothing to close."""
 
+    def of(self, qubit: str) -> Self:
+        """A client of the same service for this qubit, or for all with "*"."""
+        client = copy(self)
+        client._route = replace(self._route, qubit=qubit)
+        return client
+
     def status(self) -> ServiceStatus:
-        return msgspec.convert(self._route.ask("status", self._timeout_s), ServiceStatus)
+        return _status(self._route.ask("status", self._timeout_s))
+
+    def statuses(self) -> dict[str, ServiceStatus]:
+        """The status of each of the service's qubits, by name."""
+        try:
+            status = self.status() if self._route.qubit is None else self.of(ALL).status()
+        except Ambiguous:
+            status = self.of(ALL).status()
+        return status.qubits or {status.qubit: status}
 
     def full_state(self) -> FullState:
         """The status with the config, the recent events, and where the streams are."""
@@ -94,6 +114,7 @@ class Client:
         return self._command("relock")
 
     def stop(self) -> ServiceStatus:
+        """End the service. With several qubits, a client of one is refused."""
         return self._command("stop")
 
     def wait_until_locked(self, timeout_s: float = 60.0) -> ServiceStatus:
@@ -176,7 +197,7 @@ class Client:
         decoder = Decoder(state.status.run_id)
         with replace(self._route, address=f"tcp://{host}:{port}").connect(zmq.SUB) as socket:
             for topic in wanted:
-                socket.subscribe(topic)
+                socket.subscribe(state.topic_prefix + topic)
             while socket.poll(round(timeout_s * 1000)):
                 yield from decoder.decode(socket.recv_multipart(zmq.NOBLOCK), wanted)
         raise ServiceTimeout(f"No message from tcp://{host}:{port} for {timeout_s:g} s.")
@@ -188,7 +209,7 @@ class Client:
         while True:
             patience_s = min(self._timeout_s, max(0.2, deadline_s - time.monotonic()))
             try:
-                status = msgspec.convert(self._route.ask("status", patience_s), ServiceStatus)
+                status = _status(self._route.ask("status", patience_s))
                 if done(status):
                     return status
                 last = f"The tracker is {status.state}: {status.reason}."
@@ -200,7 +221,14 @@ class Client:
 
     def _command(self, command: str, /, **arguments: Any) -> ServiceStatus:
         result = self._route.command(command, arguments, self._timeout_s, self._patience_s)
-        return msgspec.convert(result, ServiceStatus)
+        return _status(result)
+
+
+def _status(result: Any) -> ServiceStatus:
+    """Several qubits have no one carrier, and JSON has no NaN."""
+    status = msgspec.convert(result, ServiceStatus)
+    none = dict.fromkeys(("carrier_hz", "gain_hz", "outcome_rate"), math.nan)
+    return msgspec.structs.replace(status, **none) if status.qubits else status
 
 
 def _checked(name: str, timeout_s: float) -> float:

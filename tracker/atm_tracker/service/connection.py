@@ -11,7 +11,7 @@ import zmq
 
 from atm_tracker.base.errors import InputError, ServiceError, ServiceTimeout
 from atm_tracker.service.keys import secure_client
-from atm_tracker.service.messages import Reply
+from atm_tracker.service.messages import Ambiguous, Reply
 
 _REMINDER_S = 1.0  # between the status requests that show a service that we still wait
 _REUSE_S = 2.0  # A connection that has been idle for longer may be dead without our knowing.
@@ -36,6 +36,7 @@ class Route:
 
     address: str
     keys: Path | None
+    qubit: str | None = None
 
     def connect(self, kind: int) -> Socket:
         socket = _Context.instance().socket(kind)
@@ -60,7 +61,7 @@ class Route:
         kept = _kept.pop(key, None)
         socket = kept[0] if kept else self.connect(zmq.DEALER)
         try:
-            sent = _send(socket, [b"", _encode(question, {})], timeout_s)
+            sent = _send(socket, [b"", self._encode(question, {})], timeout_s)
             if not (sent and socket.poll(_ms(now_s + timeout_s - time.monotonic()))):
                 raise self._silence(question, timeout_s)
             reply = self._decode(socket.recv_multipart(zmq.NOBLOCK))
@@ -79,7 +80,7 @@ class Route:
         Meanwhile we ask for the status on the same connection. Those requests lack the empty
         first frame, and so do their replies, which tells them from the command's.
         """
-        request, run_id = [b"", _encode(name, arguments)], None
+        request, run_id = [b"", self._encode(name, arguments)], None
         with self.connect(zmq.DEALER) as socket:
             start_s = heard_s = time.monotonic()
             sent = _send(socket, request, timeout_s) and _send(socket, [_STATUS], timeout_s)
@@ -111,9 +112,14 @@ class Route:
             reply = msgspec.json.decode(frames[-1], type=Reply)
         except msgspec.MsgspecError:
             raise ServiceError(f"What answers at {self.address} is no atm-tracker.") from None
-        if not reply.ok:
-            raise (InputError if reply.bad_input else ServiceError)(reply.error)
+        if not reply.ok and len(frames) > 1:  # A reminder only has to be answered.
+            kind = Ambiguous if reply.ambiguous else InputError if reply.bad_input else ServiceError
+            raise kind(reply.error)
         return reply
+
+    def _encode(self, command: str, arguments: dict[str, Any]) -> bytes:
+        whose = {} if self.qubit is None else {"qubit": self.qubit}
+        return msgspec.json.encode({"command": command, **whose, **arguments}, enc_hook=_plain)
 
 
 def _send(socket: Socket, frames: list[bytes], timeout_s: float) -> bool:
@@ -129,10 +135,6 @@ def _send(socket: Socket, frames: list[bytes], timeout_s: float) -> bool:
 def _ms(time_s: float) -> int:
     """To ZMQ, a negative time-out means none."""
     return max(round(time_s * 1000), 0)
-
-
-def _encode(command: str, arguments: dict[str, Any]) -> bytes:
-    return msgspec.json.encode({"command": command, **arguments}, enc_hook=_plain)
 
 
 def _plain(value: Any) -> Any:

@@ -5,6 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,8 @@ import msgspec
 import zmq
 
 from atm_tracker.base.errors import InputError, ServiceError
-from atm_tracker.record.layout import RunInfo
 from atm_tracker.service import messages
-from atm_tracker.service.messages import MAX_REQUEST_BYTES, PROTOCOL, Command, Reply
+from atm_tracker.service.messages import MAX_REQUEST_BYTES, PROTOCOL, Ambiguous, Command, Reply
 from atm_tracker.service.sockets import JOIN_S, Sockets
 
 _REST_S = 0.002  # after each request, so that a flood cannot take the interpreter from the loop
@@ -32,11 +32,13 @@ class _Waiting:
 
 
 class Control:
-    """`answer` is called in this thread for status and state. The rest goes to `serve_one`."""
+    """`answer` is called in this thread for status and state. The rest goes to `serve`."""
 
-    def __init__(self, sockets: Sockets, info: RunInfo, answer: Callable[[Command], Any]) -> None:
+    def __init__(
+        self, sockets: Sockets, run_id: str, qubit: str, answer: Callable[[Command], Any]
+    ) -> None:
         self._socket, self._gatekeeper = sockets.control, sockets.gatekeeper
-        self._info, self._answer = info, answer
+        self._head, self._answer = (PROTOCOL, run_id, qubit), answer
         self._commands = queue.SimpleQueue[_Waiting]()
         self._replies = deque[_Envelope]()
         self._unanswered = deque[_Waiting]()
@@ -44,13 +46,14 @@ class Control:
         self._thread = threading.Thread(target=self._work, name="control", daemon=True)
         self._thread.start()
 
-    def serve_one(self, carry_out: Callable[[Command], Any], wait_s: float = 0.0) -> None:
-        """In the loop's thread: carry out the oldest command, if there is one."""
-        try:
-            waiting = self._commands.get(wait_s > 0, wait_s)
-        except queue.Empty:
-            return
+    def serve(self, carry_out: Callable[[Command], Any], most: int, wait_s: float) -> None:
+        """In the loop's thread: carry out the oldest commands, `most` of them at most."""
+        with suppress(queue.Empty):
+            self._serve_one(self._commands.get(wait_s > 0, wait_s), carry_out)
+            for _ in range(most - 1):
+                self._serve_one(self._commands.get_nowait(), carry_out)
 
+    def _serve_one(self, waiting: _Waiting, carry_out: Callable[[Command], Any]) -> None:
         def act() -> Any:
             command, silent_s = waiting.command, time.monotonic() - waiting.heard_s
             if silent_s > _EXPIRY_S and not isinstance(command, messages.Stop):
@@ -103,13 +106,13 @@ class Control:
             self._socket.send_multipart([*envelope, reply])
 
     def _reply(self, act: Callable[[], Any]) -> bytes:
-        head = (PROTOCOL, self._info.run_id, self._info.qubit)
         try:
             result = act()
-            return msgspec.json.encode(Reply(*head, time.time(), True, result))
+            return msgspec.json.encode(Reply(*self._head, time.time(), True, result))
         except Exception as error:  # No request may end the service.
             text, bad = str(error)[:2000] or repr(error), isinstance(error, InputError)
-            return msgspec.json.encode(Reply(*head, time.time(), False, None, text, bad))
+            refusal = (False, None, text, bad, isinstance(error, Ambiguous))
+            return msgspec.json.encode(Reply(*self._head, time.time(), *refusal))
 
 
 def _decode(frames: list[zmq.Frame]) -> Command:

@@ -5,11 +5,17 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Struct
 
+from atm_tracker.base.errors import InputError
 from atm_tracker.base.status import Event, Status
 
 PROTOCOL = 1
 TOPICS = ("shots", "status", "events", "logs")
 MAX_REQUEST_BYTES = 65_536
+ALL = "*"  # in place of a qubit's name
+
+
+class Ambiguous(InputError):
+    """A request that names no qubit, where that matters. Nothing was done."""
 
 
 class Header(Struct, frozen=True):
@@ -58,6 +64,8 @@ class ServiceStatus(Status, frozen=True):
     """Of a `run` command."""
     warnings: tuple[RecentWarning, ...] = ()
     """The last few that differ, the oldest first."""
+    qubits: dict[str, "ServiceStatus"] = msgspec.field(default_factory=dict)
+    """Each one's own, if this is the status of several. It then has the worst of their states."""
 
 
 class FullState(Struct, frozen=True):
@@ -71,6 +79,8 @@ class FullState(Struct, frozen=True):
     """The most recent ones."""
     sequences: dict[str, int]
     """The number that each topic's next message will have."""
+    topic_prefix: str = ""
+    """With `[[qubits]]`, this qubit's name and a slash."""
 
 
 class Reply(Struct, frozen=True):
@@ -82,10 +92,12 @@ class Reply(Struct, frozen=True):
     result: Any = None
     error: str | None = None
     bad_input: bool = False
+    ambiguous: bool = False
 
 
 class Request(Struct, frozen=True, tag_field="command", forbid_unknown_fields=True, kw_only=True):
     protocol: Annotated[int, Meta(ge=1, le=PROTOCOL)] = PROTOCOL
+    qubit: Annotated[str, Meta(max_length=64)] | None = None
 
 
 Holder = Annotated[str, Meta(pattern=r"^[\w .:@-]{1,64}\Z")]
@@ -133,3 +145,20 @@ class Stop(Request, tag="stop", frozen=True):
 Command = GetStatus | GetState | Hold | Resume | RunShots | SetCarrier | Configure | Relock | Stop
 COMMANDS = [str(kind.__struct_config__.tag) for kind in Request.__subclasses__()]
 decode_request = msgspec.json.Decoder(Command).decode
+
+
+def refuse_if_ambiguous(command: Command, qubits: list[str]) -> None:
+    """For a command that names none of several qubits.
+
+    One that is sent for the sake of the carrier in its reply is for all only if it says so.
+    """
+    of_one = isinstance(command, GetState | SetCarrier)
+    for_carrier = isinstance(command, GetStatus | RunShots) or (
+        isinstance(command, Hold) and command.holder != OPERATOR
+    )
+    if of_one or (for_carrier and command.qubit is None):
+        raise Ambiguous(
+            f"{command.__struct_config__.tag}: this service tracks {', '.join(qubits)}, so name "
+            f"one{'' if of_one else f' (or {ALL} for all)'}: with --qubit {qubits[0]}, "
+            f'Client(address, qubit="{qubits[0]}"), or "qubit" in the request.'
+        )

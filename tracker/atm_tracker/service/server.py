@@ -2,28 +2,25 @@
 
 import logging
 import threading
-import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Self
-
-import msgspec
+from typing import Any, Self
 
 from atm_tracker.backends.seam import Backend
-from atm_tracker.base.errors import ServiceError
-from atm_tracker.base.units import seconds
+from atm_tracker.base.errors import InputError, ServiceError
+from atm_tracker.config.group import named
 from atm_tracker.config.loading import ConfigSource, load_config
 from atm_tracker.control.rules import Rule
+from atm_tracker.loop.group import TrackerGroup, open_trackers
 from atm_tracker.loop.tracker import Tracker
 from atm_tracker.service import messages
 from atm_tracker.service.control import Control
-from atm_tracker.service.messages import OPERATOR, Command, FullState, ServiceStatus
+from atm_tracker.service.messages import ALL, Command, FullState, ServiceStatus
 from atm_tracker.service.publisher import Publisher
+from atm_tracker.service.served import ServedQubit, summary
 from atm_tracker.service.sockets import Sockets
 
-_STALL_S = 2.0
 _STOP_S = 120.0  # for the back end to end its block and close
-_MAX_HOLDERS = 100
 
 
 class Service:
@@ -43,59 +40,63 @@ class Service:
         dry_run: bool = False,
     ) -> None:
         config = load_config(config)
-        self._record = None if out is None else str(Path(out).absolute())
-        self._holders, self._shots_left, self._stalls = list[str](), 0, 0
-        self._stall_s = _STALL_S + 3 / config.loop.shot_rate_hz
-        self._stop, self._ended, self._commanded = threading.Event(), False, False
+        self._record = None if out is None else Path(out).absolute()
+        self._stop, self._several = threading.Event(), bool(config.qubits)
         self._failure: Exception | None = None
-        sockets = Sockets(config.stream)  # first, so that a port in use leaves no empty record
+        # First, so that a port in use leaves no empty record.
+        sockets = Sockets(config.stream, len(config.qubits) or 1)
         try:
-            self.tracker = Tracker(
-                config,
-                out=out,
-                seed=seed,
-                rule=rule,
-                backend=backend,
-                dry_run=dry_run,
-                real_time=True,
-            )
+            options: dict[str, Any] = {"out": out, "seed": seed, "rule": rule, "dry_run": dry_run}
+            self._loop, self.trackers = open_trackers(config, backend, real_time=True, **options)
         except BaseException:
             sockets.close()
             raise
-        self._simulated = backend is None and (dry_run or config.backend.kind == "sim")
-        self._fresh_s = time.monotonic()
+        first = next(iter(self.trackers.values()))
+        simulated = backend is None and (dry_run or first.config.backend.kind == "sim")
+        round_s = self._loop.backends.round_s if isinstance(self._loop, TrackerGroup) else 0.0
+        self._qubits = {
+            name: ServedQubit(tracker, simulated=simulated, round_s=round_s)
+            for name, tracker in self.trackers.items()
+        }
         self.publish_address, self.control_address = (
             sockets.publish_address,
             sockets.control_address,
         )
-        self._publisher = Publisher(sockets.publish, self.tracker.info, self._status)
+        feeds = [qubit.feed for qubit in self._qubits.values()]
+        self._publisher = Publisher(sockets.publish, feeds, named_topics=self._several)
         self._publisher.start()
-        self.tracker.add_sink(self._publisher)
-        self._control = Control(sockets, self.tracker.info, self._answer)
+        whose = ALL if self._several else first.info.qubit
+        self._control = Control(sockets, first.info.run_id, whose, self._answer)
         logging.getLogger().addHandler(self._publisher)
         self._closing = ExitStack()
         self._closing.callback(sockets.close)
         self._closing.callback(self._control.finish)
         self._closing.callback(self._publisher.finish)
         self._closing.callback(logging.getLogger().removeHandler, self._publisher)
-        self._closing.callback(setattr, self, "_ended", True)  # The last heartbeat is not "locked".
+        for qubit in self._qubits.values():  # The last heartbeat is not "locked".
+            self._closing.callback(setattr, qubit, "ended", True)
+
+    @property
+    def tracker(self) -> Tracker:
+        """That of the only qubit. `trackers` has them all, by name."""
+        return self.trackers[self._loop.config.one().qubit.name]
 
     def serve(self, stop: threading.Event | None = None) -> None:
         """Track until a `stop` command comes or `stop` is set. Then close everything."""
-        tracker = self.tracker
-        with self._closing, tracker:
+        loop, qubits = self._loop, self._qubits
+        with self._closing, loop:
             while not (self._stop.is_set() or (stop and stop.is_set())):
-                was_locked = tracker.status.state == "locked"
-                if done := tracker.step(self._shots_left or None):
-                    self._stalls += was_locked and time.monotonic() - self._fresh_s > self._stall_s
-                    self._fresh_s = time.monotonic()
-                if self._shots_left:
-                    if done >= self._shots_left:
-                        tracker.hold()
-                    self._shots_left = max(self._shots_left - done, 0)
-                self._control.serve_one(self._carry_out, 0.05 if tracker.idle else 0.0)
-            tracker.log("command", "stop", command="stop")
-            tracker.close("stopped")
+                if isinstance(loop, TrackerGroup):
+                    loop.step({name: qubit.left for name, qubit in qubits.items()})
+                else:
+                    loop.step(qubits[loop.info.qubit].left())
+                for qubit in qubits.values():
+                    qubit.after_turn()
+                idle = all(tracker.idle for tracker in self.trackers.values())
+                self._control.serve(self._carry_out, len(qubits), 0.05 if idle else 0.0)
+            for tracker in self.trackers.values():
+                tracker.log("command", "stop", command="stop")
+            loop.close("stopped")
 
     def __enter__(self) -> Self:
         def serve() -> None:
@@ -119,88 +120,47 @@ class Service:
         if self._failure:
             raise self._failure
 
-    def _status(self) -> ServiceStatus:
-        shots_left = self._shots_left  # read first: zero must not come with an older state
-        fields = msgspec.structs.asdict(self.tracker.status)
-        age_s = time.monotonic() - self._fresh_s
-        fields["interruptions"] += self._stalls
-        if self._ended:
-            fields |= {"state": "held", "reason": "the service has stopped"}
-        elif fields["state"] == "locked" and age_s > self._stall_s:
-            reason = f"the back end has given no shots for {seconds(age_s, 2)}"
-            reason += ", and is busy with a command" * self._commanded
-            fields |= {"state": "fault", "reason": reason, "last_shot_locked": False}
-        return ServiceStatus(
-            **fields,
-            run_id=self.tracker.info.run_id,
-            qubit=self.tracker.info.qubit,
-            simulated=self._simulated,
-            data_age_s=age_s,
-            holders=list(self._holders),
-            shots_left=shots_left,
-            warnings=tuple(self._publisher.warnings()),
-        )
+    def _addressed(self, command: Command) -> dict[str, ServedQubit]:
+        """The qubits that `command` is for."""
+        if command.qubit is not None and command.qubit != ALL:
+            qubit = self._qubits[named(command.qubit, self._qubits)]
+            if isinstance(command, messages.Stop) and len(self._qubits) > 1:
+                raise InputError(f"stop: it ends all qubits. To stop {command.qubit}, hold it.")
+            return {command.qubit: qubit}
+        if len(self._qubits) > 1:
+            messages.refuse_if_ambiguous(command, list(self._qubits))
+        return self._qubits
+
+    def _status(self, command: Command) -> ServiceStatus:
+        statuses = {name: qubit.status() for name, qubit in self._addressed(command).items()}
+        return summary(statuses) if len(statuses) > 1 else statuses.popitem()[1]
 
     def _answer(self, command: Command) -> ServiceStatus | FullState:
         if isinstance(command, messages.GetStatus):
-            return self._status()
+            return self._status(command)
+        ((name, qubit),) = self._addressed(command).items()
         return FullState(
-            self._status(),
+            qubit.status(),
             self.publish_address,
-            self._record,
-            self.tracker.config.resolved(),
-            list(self._publisher.recent_events),
-            dict(self._publisher.sequences),
+            self._record and str(self._record / name if self._several else self._record),
+            qubit.tracker.config.resolved(),
+            list(qubit.feed.recent_events),
+            dict(qubit.feed.sequences),
+            f"{name}/" * self._several,
         )
 
     def _carry_out(self, command: Command) -> ServiceStatus:
-        self._commanded, before = True, (self._holders, self._shots_left)
-        try:
-            self._obey(command)
-        except Exception:  # A refused command leaves no hold behind.
-            self._holders, self._shots_left = before
-            raise
-        finally:
-            self._commanded = False
-        return self._status()
-
-    def _obey(self, command: Command) -> None:
-        tracker = self.tracker
-        match command:
-            case messages.Hold(holder):
-                self._add_holder(holder)
-                tracker.hold()
-                self._shots_left = 0
-            case messages.Resume(holder):
-                self._holders = [name for name in self._holders if holder not in (name, None)]
-                if self._holders:
-                    message = f"{holder} ended its hold; still held by {', '.join(self._holders)}"
-                    tracker.log("command", message, command="resume", holder=holder)
-                else:
-                    tracker.resume()
-                    self._shots_left = 0
-            case messages.RunShots(shots, holder):
-                self._refuse_if_in_use(holder)
-                self._add_holder(holder)
-                tracker.log("command", f"run {shots} shots, then hold", command="run", shots=shots)
-                self._shots_left = shots
-                tracker.resume()
-            case messages.SetCarrier(carrier_hz):
-                tracker.set_carrier(carrier_hz)
-            case messages.Configure(settings):
-                self._refuse_if_in_use(OPERATOR)  # It may upload to the instruments.
-                tracker.configure(**settings)
-            case messages.Relock():
-                tracker.relock()
-            case messages.Stop():
-                self._stop.set()
-
-    def _add_holder(self, holder: str) -> None:
-        if holder not in self._holders:
-            if len(self._holders) >= _MAX_HOLDERS:
-                raise ServiceError(f"There are {_MAX_HOLDERS} holds already. Resume to end them.")
-            self._holders = [*self._holders, holder]
-
-    def _refuse_if_in_use(self, asker: str) -> None:
-        if others := set(self._holders) - {asker, OPERATOR}:
-            raise ServiceError(f"The instruments are held by {', '.join(sorted(others))}.")
+        qubits, refusals = self._addressed(command), dict[str, Exception]()
+        if isinstance(command, messages.Stop):
+            self._stop.set()
+        for name, qubit in qubits.items():
+            try:
+                qubit.carry_out(command)
+            except (InputError, ServiceError) as error:
+                if len(qubits) == 1:
+                    raise
+                refusals[name] = error
+        for name, error in refusals.items():
+            done = ", ".join(other for other in qubits if other not in refusals)
+            raise type(error)(f"{name}: {error} It was done for {done or 'no qubit'}.")
+        return self._status(command)

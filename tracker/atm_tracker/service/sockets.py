@@ -7,19 +7,19 @@ from atm_tracker.config.sections import StreamSection
 from atm_tracker.service.keys import Gatekeeper
 
 JOIN_S = 10.0  # for a socket's thread to end
-_BACKLOG = 500  # messages that a slow subscriber may be behind: 10 s or more
+_BACKLOG = 500  # messages a qubit that a slow subscriber may be behind: 10 s or more
 _CUT_OFF_BYTES = 64 * 2**20  # a larger request is not even read: its connection is dropped
 
 
 class Sockets:
     """The PUB and the ROUTER socket. Each is handed to one thread."""
 
-    def __init__(self, section: StreamSection) -> None:
+    def __init__(self, section: StreamSection, qubits: int = 1) -> None:
         self._context = zmq.Context[zmq.Socket[bytes]]()
         self._context.setsockopt(zmq.LINGER, 0)
         self._context.setsockopt(zmq.SNDTIMEO, 1000)  # PUB, ROUTER and REP drop, and never wait.
         self.publish, self.control = self._context.socket(zmq.PUB), self._context.socket(zmq.ROUTER)
-        self.publish.sndhwm, self.publish.maxmsgsize = _BACKLOG, 1024
+        self.publish.sndhwm, self.publish.maxmsgsize = _BACKLOG * qubits, 1024
         self.control.rcvhwm, self.control.sndhwm = 2, 100
         self.control.maxmsgsize = _CUT_OFF_BYTES
         try:

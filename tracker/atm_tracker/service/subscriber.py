@@ -69,7 +69,10 @@ class Decoder:
 
     def decode(self, frames: list[bytes], topics: Mapping[str, bool]) -> Iterator[Message]:
         """The message, after any `Restart` or `Gap`. Of a topic set to False, only a `Restart`."""
-        topic, header = frames[0].decode(), msgspec.json.decode(frames[1], type=Header)
+        topic, header = (
+            frames[0].decode().split("/")[-1],
+            msgspec.json.decode(frames[1], type=Header),
+        )
         if header.protocol != PROTOCOL:
             raise ServiceError(f"The service speaks protocol {header.protocol}, we {PROTOCOL}.")
         if header.run_id != self._run_id:

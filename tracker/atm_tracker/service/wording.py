@@ -1,5 +1,7 @@
 """A service's status in words, for `ctl` and the live view alike."""
 
+from collections.abc import Mapping
+
 from atm_tracker.base.status import Status
 from atm_tracker.base.units import hz, seconds
 from atm_tracker.service.messages import ServiceStatus
@@ -16,6 +18,17 @@ def health_rows(status: Status) -> list[tuple[str, str]]:
     if status.edge_width_hz is not None:
         rows.append(("edge width", hz(status.edge_width_hz, 2)))
     return rows or [("contrast", "not measured")]
+
+
+def overview_rows(qubits: Mapping[str, ServiceStatus]) -> list[tuple[str, str]]:
+    """A line for each qubit, and under it its holders and warnings."""
+    rows = []
+    for name, status in qubits.items():
+        line = f"{status.state:<9}  {hz(status.carrier_hz, 11):<16}  {status.reason}"
+        rows.append((name + " (simulated)" * status.simulated, line))
+        rows += [("", f"held by {', '.join(status.holders)}")] * bool(status.holders)
+        rows += [("", f"warning: {warning}") for warning in warning_lines(status)]
+    return rows
 
 
 def warning_lines(status: ServiceStatus) -> list[str]:
