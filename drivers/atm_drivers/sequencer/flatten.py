@@ -6,7 +6,6 @@ from itertools import count
 
 from atm_drivers.sequencer.form import (
     BIT,
-    COMPARISONS,
     LOGIC,
     Assign,
     Branch,
@@ -16,6 +15,7 @@ from atm_drivers.sequencer.form import (
     Place,
     Statement,
     Variable,
+    is_test,
 )
 
 
@@ -35,8 +35,8 @@ def flatten(statements: Sequence[Statement]) -> list[Statement]:
             elif isinstance(value := step.value, Choice):
                 yes, no = ([replace(step, value=side)] for side in (value.yes, value.no))
                 out += block([Branch(value.test, yes, no, step.place)])
-            elif isinstance(value, Operation) and value.sign in COMPARISONS:
-                out += block([replace(step, value=Choice(value, 1, 0, BIT))])
+            elif isinstance(value, Operation) and is_test(value):
+                out += block([replace(step, value=_as_choice(value))])
             elif isinstance(value, Operation):
                 out.append(replace(step, value=single(value, step.place, out)))
             else:
@@ -56,8 +56,7 @@ def flatten(statements: Sequence[Statement]) -> list[Statement]:
         sides = {"left": value.left, "right": value.right}
         for side in sorted(sides, key=lambda side: -_needs(sides[side])):
             sides[side] = held(sides[side], place, out)
-        sign = {"and": "&", "or": "|"}.get(value.sign, value.sign)
-        return Operation(sign, sides["left"], sides["right"], value.bounds)
+        return Operation(value.sign, sides["left"], sides["right"], value.bounds)
 
     def held(value: Expression, place: Place, out: list[Statement]) -> Expression:
         if isinstance(value, int | Variable):
@@ -67,6 +66,13 @@ def flatten(statements: Sequence[Statement]) -> list[Statement]:
         return Variable(name, value.bounds)
 
     return block(statements)
+
+
+def _as_choice(test: Operation) -> Choice:
+    if test.sign not in LOGIC:
+        return Choice(test, 1, 0, BIT)
+    assert isinstance(test.left, Operation)
+    return Choice(test.left, *((test.right, 0) if test.sign == "and" else (1, test.right)), BIT)
 
 
 def _needs(value: Expression) -> int:

@@ -2,6 +2,7 @@
 
 import runpy
 from itertools import count
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -261,14 +262,14 @@ def test_the_made_up_outcomes_take_the_branches_of_the_schedule_and_the_rule(kin
     TAKEN.clear()
     check(shot, eager=False)
     missed = {
-        (step.place.function, step.place.line, side)
+        (Path(step.place.file).name, step.place.line, side)
         for step in branches_in([*shot.aim, *shot.update])
         for side in (0, 1)
         if (id(step), side) not in TAKEN
     }
     # The limits of auto's gain and doubt are thousands of shots away.
-    assert {function for function, *_ in missed} <= {"_adapted", "_scouting"}
-    assert len(missed) <= 4
+    assert {file for file, *_ in missed} <= {"auto.py"}
+    assert len(missed) <= 8
 
 
 def test_the_check_misses_no_assignment_that_is_wrong():

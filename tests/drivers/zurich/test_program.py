@@ -14,6 +14,7 @@ from atm_drivers.zurich.plan import make_plan
 from atm_drivers.zurich.sequencer import Sequencer, SequencerFault
 from atm_tracker import AtmPulse, InputError, load_config
 from atm_tracker.control.build import build_controller
+from atm_tracker.control.checks import DOUBT
 
 # Its first use of `held` is a conditional assignment.
 HOLDS = """
@@ -48,10 +49,10 @@ def test_the_vendors_miscompilation_is_worked_around_and_else_caught(
 @pytest.mark.parametrize(
     ("right", "wrong", "reason"),
     [
-        ("atm_outcome == (", "atm_outcome != (", "asks for waveform|checksum"),
+        ("atm_outcome == ", "atm_outcome != ", "asks for waveform|checksum"),
         ("atm_carrier > 200000", "atm_carrier > 250000", "asks for waveform|checksum"),
         ("rule_repeated = 1;", "rule_repeated = 2;", "checksum"),
-        ("atm_schedule - 256", "atm_schedule - 512", "checksum"),
+        (f"atm_schedule - {DOUBT}", f"atm_schedule - {DOUBT - 1}", "asks for waveform|checksum"),
         ("setUserReg(9, atm_outcomes);", "setUserReg(8, atm_outcomes);", "missing|checksum"),
         ("setTrigger(1);", "", "does not mark and read"),
         ("setTrigger(2);", "", "gate marker"),
