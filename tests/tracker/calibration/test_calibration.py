@@ -98,3 +98,16 @@ def test_a_source_that_settles_late_is_noticed():
     config = load_config({})
     backend = Slow(config, Options(), SimulatedQubit(config, 1))
     assert "settle" in calibrate(config, shots=16_000, backend=backend, seed=1).warnings[0]
+
+
+@pytest.mark.parametrize(
+    "sim",
+    [
+        {"t2": "15 us"},
+        {"drive_error": "6 dB", "noise": [{"kind": "walk", "step": "2 kHz"}]},
+        {"noise": [{"kind": "tone", "amplitude": "500 kHz", "frequency": "12 Hz"}]},
+    ],
+)
+def test_an_edge_that_is_merely_wide_is_not_taken_for_two_lines(sim):
+    for seed in range(2):
+        assert calibrate({"sim": sim}, shots=6000, seed=seed).sensitivity_hz.value > 85e3

@@ -126,9 +126,9 @@ def test_below_the_floor_the_message_names_the_contrast():
 @pytest.mark.parametrize(("drive", "width_hz"), [("0 dB", 73e3), ("10 dB", 137e3)])
 def test_the_status_gives_the_readouts_errors_and_the_edges_width(drive, width_hz):
     with Tracker({"sim": POOR | {"drive_error": drive}}, seed=1) as tracker:
-        assert tracker.run(300).contrast is None
+        assert tracker.run(100).contrast is None
         status = tracker.run(150_000)
-    # About 2,000 far checks.
+    # About 5,000 far checks.
     assert (status.false_up, status.false_down) == pytest.approx((0.05, 0.15), abs=0.035)
     assert status.contrast == pytest.approx(0.8, abs=0.045)
     assert status.edge_width_hz == pytest.approx(width_hz, rel=0.2)
@@ -166,3 +166,8 @@ def test_known_lines_are_searched_first():
     assert run.locked.mean() > 0.95
     with pytest.raises(InputError, match=r"lock\.lines: 200 MHz must fit into loop\.band"):
         track({"lock": {"lines": ["200 MHz"]}})
+
+
+def test_an_edge_that_dephasing_has_widened_still_locks():
+    run = track({"sim": {"t2": "20 us"}}, shots=30_000, seed=1)
+    assert run.locked[8000:].all()

@@ -8,12 +8,19 @@ from scipy.special import erf
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.status import Health
 
+DENSE = 2
+"""A check that comes within this many shots of the last is a crowded one."""
 _LEAST_CHECKS = 32  # which give a contrast to about 0.1
 _WIDTHS = np.geomspace(0.5, 8, 200)  # in distances of the near checks
 
 
 def measure_health(near: Floats, far: Floats, near_hz: float, far_hz: float) -> Health | None:
-    """None if the checks are too few. Counts are by [should flip the spin, was wrong]."""
+    """None if the checks are too few.
+
+    Counts are by [should flip the spin, was wrong], and `far` by [crowded] before those.
+    """
+    # Checks crowd into the moments of a large error, so they count only where nearly all do.
+    far = far[0] if far[0].sum() >= max(far.sum() / 5, 4 * _LEAST_CHECKS) else far.sum(axis=0)
     if far.sum() < _LEAST_CHECKS or not far.sum(axis=1).all():
         return None
     errors, width_hz = far[:, 1] / far.sum(axis=1), None

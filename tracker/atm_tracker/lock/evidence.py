@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.jit import kernel
+from atm_tracker.control.health import DENSE
 
-ABOVE, BELOW, NEAR = range(3)
+ABOVE, BELOW, NEAR, SPARSE = range(4)
 """Where a check was played. The first two, the far ones, also number their scores."""
 _BOTH, _FADE, _RETURN = range(2, 5)
 NO_NEWS, FADING, GAVE_UP = range(3)
@@ -25,8 +26,9 @@ _MARKS, _INSTALMENT = 5, 1.5  # Shots before the oldest mark are confirmed, by 6
 EVIDENCE = np.dtype(
     [
         # Checks by place, by whether they should flip the spin, and by whether they were wrong.
-        ("known", "f8", (3, 2, 2)),  # those of shots that were confirmed
-        ("recent", "f8", (3, 2, 2)),  # and those since
+        # The row SPARSE repeats the far ones that were not crowded.
+        ("known", "f8", (4, 2, 2)),  # those of shots that were confirmed
+        ("recent", "f8", (4, 2, 2)),  # and those since
         ("weight", "f8", (5, 2)),  # what a right and a wrong answer add to each score
         ("score", "f8", 4),
         ("proven", "?"),
@@ -41,6 +43,7 @@ EVIDENCE = np.dtype(
         ("expected", "f8"),  # the least contrast that needs no scan to explain it
         ("settling", "i8"),  # checks left, within which a bad start is forgiven
         ("failures", "i8"),  # proofs that failed in a row
+        ("last_check", "i8"),  # its shot
         ("wrong_in_a_row", "i8"),
         ("credit", "f8"),  # the evidence since the last mark
         ("marks", "i8", _MARKS),  # shots, with one instalment of evidence between each two
@@ -194,7 +197,7 @@ def _prove(test: Any) -> int:
 @kernel
 def _learn(test: Any) -> None:
     forget = 0.5 if contrast(test.known, ABOVE, BELOW)[1] > _MEMORY else 1.0
-    for index in np.ndindex(3, 2, 2):
+    for index in np.ndindex(4, 2, 2):
         test.known[index] = forget * test.known[index] + test.recent[index]
         test.recent[index] = 0
     _reweigh(test)
@@ -224,8 +227,10 @@ def _repay(test: Any, shot: int, wrong: int) -> int:
 def count_check(test: Any, shot: int, carrier: int, place: int, flips: int, wrong: int) -> int:
     """Count one check. The lock is shown while it is `proven`, and nothing is `owed`."""
     test.recent[place, flips, wrong] += 1
+    sparse, test.last_check = shot - test.last_check > DENSE, shot
     if place == NEAR:
         return NO_NEWS
+    test.recent[SPARSE, flips, wrong] += sparse
     if not test.proven:
         test.marks[:] = shot
         return _prove(test)
@@ -240,7 +245,7 @@ def count_check(test: Any, shot: int, carrier: int, place: int, flips: int, wron
     if test.score[_FADE] > _WARNING:
         news, test.score[_FADE] = NO_NEWS if test.warned else FADING, 0.0
         test.warned, older = True, contrast(test.known, ABOVE, BELOW)[1]
-        for index in np.ndindex(3, 2, 2):  # so that the status follows the fall
+        for index in np.ndindex(4, 2, 2):  # so that the status follows the fall
             test.known[index] *= min(256 / older, 1.0)
     test.credit -= test.weight[_BOTH, wrong]
     if worst > test.evidence * _LOSS:

@@ -206,6 +206,7 @@ class LockTest:
         self._measure(test["recent"])
 
     def _measure(self, counts: NDArray[np.float64]) -> None:
-        near, far = counts[evidence.NEAR], counts[: evidence.NEAR].sum(axis=0)
+        near, sparse = counts[evidence.NEAR], counts[evidence.SPARSE]
+        far = np.array([sparse, counts[: evidence.NEAR].sum(axis=0) - sparse])
         near_hz, far_hz = (steps * self._step_hz for steps in (self._checks.near, self._checks.far))
         self._health = measure_health(near, far, near_hz, far_hz) or self._health

@@ -24,6 +24,7 @@ SECOND_LINE = "a second line"
 _POINTS, _ROUNDS = 20, 4  # either side of the centre, and dwells at each: 2,624 shots
 _PLACES = 2  # where a line may lie, for each point
 _FAINT = 0.4  # Below this contrast the shape is lost in noise, and two lines could not lock anyway.
+_SHARP = 0.6  # the share of the qubit's spread that has to lie within the far checks
 _TIED = 0.1  # a correlation between shots, which chance gives to about 0.02
 _SEEN, _BETTER = 25.0, 7.0  # in χ²: of any line over none, and of two lines over one
 
@@ -33,18 +34,22 @@ class _Fit(NamedTuple):
     """The fall in the sum of squares."""
     contrast: float
     place_hz: float
-    spread_hz: float
-    """The rms width, or the distance to the second line."""
+    apart_hz: float = 0.0
+    """From there up to a second line."""
 
 
-def scan(grid: Grid, probe: Probe, centre: int) -> Dwells[Finding]:
-    """The carrier of a single line that can be tracked, or the trouble, or neither."""
+def scan(grid: Grid, probe: Probe, centre: int, check_hz: float | None = None) -> Dwells[Finding]:
+    """The carrier of a single line that can be tracked, or the trouble, or neither.
+
+    `check_hz` is `lock.check_offset`. The contrast that is found is the one that checks will see.
+    """
     edge = measure_edge(probe)
     reach_hz, width_hz = abs(edge.far_edge_hz - edge.lock_offset_hz), edge.sensitivity_hz
     # Points are closer in the middle, where the edge of a sharp pulse has to be resolved.
     spacing = np.linspace(-1, 1, 2 * _POINTS + 1)
-    pitch = min(_POINTS * width_hz / 1.5 / reach_hz, 1)
-    offsets = (pitch * spacing + (1 - pitch) * spacing**3) * reach_hz / grid.step_hz
+    extent_hz = 0.75 * reach_hz  # It stops short of the far edges, which move with the drive.
+    pitch = min(_POINTS * width_hz / 2 / extent_hz, 1)
+    offsets = (pitch * spacing + (1 - pitch) * spacing**3) * extent_hz / grid.step_hz
     carriers = np.clip(np.rint(centre + offsets), 0, grid.top).astype(int)
     outcomes, order = np.zeros((len(carriers), _ROUNDS, DWELL)), np.random.default_rng(0)
     for turn in range(_ROUNDS):
@@ -66,15 +71,18 @@ def scan(grid: Grid, probe: Probe, centre: int) -> Dwells[Finding]:
     seen = ones[:, 1] - ones[:, 0]
     quantiles = (np.arange(32) + 0.5) / 32
     noise, tone = 2**0.5 * erfinv(2 * quantiles - 1), 2**0.5 * np.cos(np.pi * quantiles)
-    # A tone dwells at its two turning points, much like two lines. But it ties shots together.
-    shapes = (noise, tone) if _memory(outcomes, ones) > _TIED else (noise,)
-    one = max(
-        _one_line(steps(shape * spread_hz), seen, places_hz, spread_hz)
-        for spread_hz in np.geomspace(width_hz / 4, max(reach_hz / 2, width_hz), 12)
-        for shape in shapes
-    )
+    dephasing = np.tan(np.pi * (quantiles - 0.5)) / 2
+    # A qubit that moves, as under a tone, ties each shot to the next. Two lines do not.
+    moving = _memory(outcomes, ones) > _TIED
+    shapes = (noise, dephasing, tone) if moving else (noise, dephasing)
+    spreads_hz = np.geomspace(width_hz / 4, max(reach_hz / 2, width_hz), 12)
+    offsets_hz = [shape * spread_hz for spread_hz in spreads_hz for shape in shapes]
+    fits = [_one_line(steps(each), seen, places_hz) for each in offsets_hz]
+    one = max(fits)
+    check_hz = check_hz or min(1.5 * width_hz, reach_hz / 2)
+    sharpness = float(np.mean(np.abs(offsets_hz[fits.index(one)]) < check_hz))
     two = max(
-        _two_lines(steps(noise * blur * width_hz), seen, places_hz, (1 + 2 * blur) * width_hz)
+        _two_lines(steps(noise * blur * width_hz), seen, places_hz, (1.5 + 2 * blur) * width_hz)
         for blur in (0.25, 0.5, 0.8)  # The qubit drifts during the scan.
     )
     if max(one.gain, two.gain) < _SEEN * variance:
@@ -83,18 +91,19 @@ def scan(grid: Grid, probe: Probe, centre: int) -> Dwells[Finding]:
         low = f"its contrast is {one.contrast:.2f}, and a lock needs {LEAST_CONTRAST}"
         return Finding(None, f"poor readout: {low}")
     faint = one.contrast < _FAINT
-    if two.gain > one.gain + _BETTER * variance and not faint:
-        low_hz, apart = grid.to_hz(centre) + two.place_hz, hz(two.spread_hz, 2)
-        lines = f"{hz(low_hz, 7)} and {hz(low_hz + two.spread_hz, 7)}"
+    if two.gain > one.gain + _BETTER * variance and not (faint or moving):
+        low_hz, apart = grid.to_hz(centre) + two.place_hz, hz(two.apart_hz, 2)
+        lines = f"{hz(low_hz, 7)} and {hz(low_hz + two.apart_hz, 7)}"
         return Finding(None, f"{SECOND_LINE}: the qubit is at {lines}, {apart} apart")
-    if one.spread_hz > width_hz and not faint:
+    if sharpness < _SHARP and not faint:
+        spread_hz = np.quantile(np.abs(offsets_hz[fits.index(one)]), 0.68)
         return Finding(
             None,
-            f"noise too fast to follow: the qubit is spread over {hz(one.spread_hz, 2)} rms, and "
-            f"the pulse's edge is {hz(width_hz, 2)} wide",
+            f"noise too fast to follow: it, or dephasing, smears the qubit by +-{hz(spread_hz, 2)}, "
+            f"and the checks allow {hz(check_hz, 2)} (lock.check_offset)",
         )
     carrier = min(max(centre + round(one.place_hz / grid.step_hz), 0), grid.top)
-    return Finding(carrier, contrast=float(one.contrast))
+    return Finding(carrier, contrast=float(one.contrast) * (1.0 if faint else sharpness))
 
 
 def _memory(outcomes: Floats, ones: Floats) -> float:
@@ -104,23 +113,23 @@ def _memory(outcomes: Floats, ones: Floats) -> float:
     return float(np.abs(products).max() / max(surprise.var(), 1e-9))
 
 
-def _one_line(steps: Floats, seen: Floats, places_hz: Floats, spread_hz: float) -> _Fit:
+def _one_line(steps: Floats, seen: Floats, places_hz: Floats) -> _Fit:
     overlap = np.maximum(steps @ seen, 0)
     contrast = overlap / np.maximum(np.square(steps).sum(axis=1), 1e-9)
     best = int(np.argmax(contrast * overlap))
-    return _Fit(contrast[best] * overlap[best], contrast[best], places_hz[best], spread_hz)
+    return _Fit(contrast[best] * overlap[best], contrast[best], places_hz[best])
 
 
 def _two_lines(steps: Floats, seen: Floats, places_hz: Floats, least_apart_hz: float) -> _Fit:
-    """Least squares for each pair of places. The weaker line needs a tenth of the shots."""
+    """Least squares for each pair of places. The weaker line needs 15 % of the shots."""
     low, high = np.nonzero(places_hz - places_hz[:, None] > least_apart_hz)
     if not len(low):
-        return _Fit(0, 0, 0, 0)
+        return _Fit(0, 0, 0)
     pair = np.stack([steps[low], steps[high]], axis=1)
     overlap = pair @ seen
     normal = pair @ pair.transpose(0, 2, 1) + 1e-9 * np.eye(2)
     shares = np.linalg.solve(normal, overlap[..., None])[..., 0]
-    gain = (shares * overlap).sum(axis=1) * (shares.min(axis=1) > 0.1 * np.abs(shares).sum(axis=1))
+    gain = (shares * overlap).sum(axis=1) * (shares.min(axis=1) > 0.15 * np.abs(shares).sum(axis=1))
     best = int(gain.argmax())
     place_hz = places_hz[low[best]]
     return _Fit(gain[best], shares[best].sum(), place_hz, places_hz[high[best]] - place_hz)

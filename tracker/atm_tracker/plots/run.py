@@ -1,6 +1,7 @@
 """The picture of a run: true and tracked frequency, error, and PSD."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,7 +15,7 @@ from atm_tracker.plots.figures import new_figure
 from atm_tracker.record.run import Run
 from atm_tracker.record.stretches import LockedStretches
 
-_COLUMNS = 300  # of the whole run, each with the range of its shots
+_COLUMNS = 100  # of the whole run, each with the range of its shots
 _CLOSE_UP = 1500
 _COLOURS = {"tracked": "tab:blue", "true": "tab:orange", "error": "tab:blue"}
 _HZ = ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1.0, "Hz"))
@@ -34,7 +35,7 @@ def plot_run(chunks: Iterable[Run], shots: int) -> Figure:
         if run.larmor_hz is not None:
             traces["true"] = run.larmor_hz - run.info.reference_hz
             traces["error"] = run.carrier_hz - run.larmor_hz
-        for stretch, continues in stretches.split(run):
+        for stretch, continues in stretches.split(replace(run, locked=run.confirmed)):
             for name, trace in traces.items():
                 spectrum = spectra.setdefault(name, LogSpectrum(1 / stretches.period_s))
                 if not continues:
@@ -56,7 +57,14 @@ def plot_run(chunks: Iterable[Run], shots: int) -> Figure:
     (whole, last), (error, psd) = figure.subplots(2, 2)
     outline = {name: np.concatenate(parts, axis=1) for name, parts in columns.items()}
     label = f"frequency − {hz(run.info.reference_hz, None)}"
-    _draw(whole, outline, ("true", "tracked"), "whole run", label)
+    _draw(whole, outline, ("true", "tracked"), "whole run: lowest and highest", label)
+    # After a large jump, the close-up needs a zero of its own.
+    near_hz = close_up.get("true", close_up["tracked"])
+    lowest_hz, highest_hz = np.fmin.reduce(near_hz), np.fmax.reduce(near_hz)
+    if abs(lowest_hz) > 10 * max(highest_hz - lowest_hz, 100):
+        zero_hz = round(lowest_hz, -3)
+        close_up |= {name: close_up[name] - zero_hz for name in close_up.keys() & _COLOURS}
+        label = f"frequency − {hz(run.info.reference_hz + zero_hz, 11)}"
     _draw(last, close_up, ("true", "tracked"), f"last {len(close_up['time']):,} shots", label)
     if "error" in outline:
         _draw_error(error, outline)
@@ -101,11 +109,14 @@ def _draw(axes: Axes, traces: Traces, names: tuple[str, ...], title: str, ylabel
     size, unit = _unit((t[:2] if t.ndim == 2 else t for t in shown.values()), _HZ)
     for name, trace in shown.items():
         # The truth is the wider and paler of the two, so that the carrier shows on top of it.
-        width, alpha = (3.0, 0.5) if name == "true" else (0.8, 1.0)
+        colour, (width, alpha) = _COLOURS[name], (2.0, 0.45) if name == "true" else (0.8, 1.0)
+        lines = trace[:2] / size if trace.ndim == 2 else [trace / size]
         if trace.ndim == 2:
-            axes.fill_between(time, *trace[:2] / size, color=_COLOURS[name], alpha=0.15, lw=0)
-        line = trace[2] if trace.ndim == 2 else trace
-        axes.plot(time, line / size, color=_COLOURS[name], lw=width, alpha=alpha, label=name)
+            axes.fill_between(time, *lines, color=colour, alpha=0.1, lw=0)
+        for index, line in enumerate(lines):
+            axes.plot(
+                time, line, color=colour, lw=width, alpha=alpha, label=None if index else name
+            )
     axes.set(ylabel=f"{ylabel} ({unit})")
     if len(names) > 1:
         _legend(axes)
@@ -141,7 +152,7 @@ def _draw_spectra(axes: Axes, spectra: dict[str, LogSpectrum]) -> None:
     axes.set(title="PSD while locked", xlabel="frequency (Hz)", ylabel="PSD (Hz²/Hz)")
     if axes.lines:
         axes.set_ylim(bottom=max(axes.get_ylim()[0], np.min(axes.lines[0].get_ydata()) / 1e3))
-        axes.legend(loc="upper right")
+        axes.legend(loc="best")
     else:
         axes.text(0.5, 0.5, "needs 1,024 locked shots in a row", ha="center")
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 from msgspec.structs import asdict
@@ -10,7 +11,7 @@ from msgspec.structs import asdict
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.status import Health
 from atm_tracker.base.units import hz, seconds
-from atm_tracker.control.health import measure_health
+from atm_tracker.control.health import DENSE, measure_health
 from atm_tracker.record.run import Run
 
 
@@ -33,7 +34,7 @@ class Summary:
     untracked_rms_hz: float | None = None
     """The error of the best constant carrier, over the same shots."""
     contrast: float | None = None
-    """This and the next three are as in `Status`, from the check shots of all locked stretches."""
+    """This and the next three are as in `Status`, from the check shots of the whole run."""
     false_up: float | None = None
     false_down: float | None = None
     edge_width_hz: float | None = None
@@ -72,7 +73,9 @@ def summarise(chunks: Iterable[Run]) -> Summary:
     for run in filter(len, chunks):
         start_s, end_s = start_s if shots else float(run.time_s[0]), float(run.time_s[-1])
         if not shots:
-            lost_at = np.array([e.shot for e in run.events if e.data.get("state") == "lost"])
+            changes = [event for event in run.events if event.kind == "lock"]
+            stretches = groupby(changes, lambda event: event.data["state"])
+            lost_at = np.array([next(group).shot for state, group in stretches if state == "lost"])
         losses += int(np.count_nonzero((run.shot[0] <= lost_at) & (lost_at <= run.shot[-1])))
         _count_checks(run, checks)
         shots, first = shots + len(run), 0
@@ -107,18 +110,19 @@ def summarise(chunks: Iterable[Run]) -> Summary:
 
 
 def _count_checks(run: Run, checks: dict[int, Floats]) -> None:
-    """Add the locked checks to the counts by distance in Hz, [should flip, was wrong]."""
-    index = np.flatnonzero(run.check & run.locked)
+    """Add the confirmed checks to the counts by distance in Hz."""
+    index = np.flatnonzero(run.check & run.confirmed)
+    crowded = np.diff(index, prepend=-DENSE - 1) <= DENSE
     offset_hz = run.played_hz[index] - run.carrier_hz[index]
     flips = run.probe[index] == (offset_hz < 0)
     cell, distance_hz = 2 * flips + (run.outcome[index] != flips), np.rint(np.abs(offset_hz))
     for each in np.unique(distance_hz):
-        counts = np.bincount(cell[distance_hz == each], minlength=4).reshape(2, 2)
-        checks[int(each)] = checks.get(int(each), np.zeros((2, 2))) + counts
+        counts = np.bincount((4 * crowded + cell)[distance_hz == each], minlength=8)
+        checks[int(each)] = checks.get(int(each), 0) + counts.reshape(2, 2, 2)
 
 
 def _health(checks: dict[int, Floats]) -> Health | None:
     """The two commonest distances are the checks' own. The band's edge cuts a few short."""
-    checks = {0: np.zeros((2, 2)), -1: np.zeros((2, 2))} | checks
+    checks = {0: np.zeros((2, 2, 2)), -1: np.zeros((2, 2, 2))} | checks
     near_hz, far_hz = sorted(sorted(checks, key=lambda each: -checks[each].sum())[:2])
-    return measure_health(checks[near_hz], checks[far_hz], near_hz, far_hz)
+    return measure_health(checks[near_hz].sum(axis=0), checks[far_hz], near_hz, far_hz)
