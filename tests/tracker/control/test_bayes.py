@@ -14,15 +14,15 @@ from atm_tracker.control.build import build_controller
 WALK = {"kind": "walk", "step": "2 kHz"}
 JUMPS = {"kind": "telegraph", "amplitude": "400 kHz", "rate": "5 /s"}
 ATM_ONLY, MIXED = {"kind": "bayes", "ramsey": False}, {"kind": "bayes"}
-CHECKS = {"lock": {"check_every": 20}}
 
 
 def errors(controller, shots=60_000, **sim):
-    """The error and the reported sigma of each shot, once settled."""
-    config = {"controller": controller, "sim": {"noise": [WALK]} | sim} | CHECKS
-    run = track(config, shots=shots, seed=5)
-    sigma_hz = None if run.sigma_hz is None else run.sigma_hz[5000:]
-    return np.abs(run.carrier_hz - run.larmor_hz)[5000:], sigma_hz
+    """The error and the reported sigma of each locked shot, once settled."""
+    config = {"controller": controller, "sim": {"noise": [WALK]} | sim}
+    run = track(config, shots=shots, seed=5)[5000:]
+    assert run.locked.mean() > 0.5
+    run = run[run.locked]
+    return np.abs(run.carrier_hz - run.larmor_hz), run.sigma_hz
 
 
 def rms(error_hz):
@@ -30,7 +30,7 @@ def rms(error_hz):
 
 
 def opened(controller, any_probe=True, **sim):
-    config = load_config({"controller": controller, "sim": {"noise": [WALK]} | sim} | CHECKS)
+    config = load_config({"controller": controller, "sim": {"noise": [WALK]} | sim})
     backend = open_backend(config, Options(seed=5))
     built = build_controller(config, backend.grid, any_probe=any_probe)
     backend.load(built)

@@ -15,9 +15,7 @@ HUM = {"kind": "tone", "amplitude": "100 kHz", "frequency": "50 Hz"}
 
 def config(*noise, ramsey=True):
     controller = {"kind": "bayes", "ramsey": ramsey}
-    return load_config(
-        {"controller": controller, "lock": {"check_every": 20}, "sim": {"noise": list(noise)}}
-    )
+    return load_config({"controller": controller, "sim": {"noise": list(noise)}})
 
 
 def rms(error_hz):
