@@ -91,8 +91,8 @@ def _take_outcome(head: Fields, memory: Fields, outcome: int) -> belief.Sums:
     """Update both filters, and whatever this kind of shot tells of the probes and the readout."""
     readout, wait = memory.readout, probes.wait_of(memory, head.probe)
     check, contrast = checks.is_check(head.schedule), readout.bright - readout.dark
-    far = check and head.schedule & checks.FAR == checks.FAR
-    stretch = 1.0 if far or wait else math.exp(memory.sharpness.value)
+    far = check and not checks.is_near(head.schedule)
+    stretch = 1.0 if wait else math.exp(memory.sharpness.value)
     by_sharpness = 0.0
     if check and not far:
         flips, played = memory.setup.flips[head.probe], head.played * memory.setup.step
