@@ -88,5 +88,6 @@ def _spectra(pair: Pair, spectra: CrossSpectra, figure: Canvas) -> None:
     left.set_ylabel(f"cross-PSD of {' and '.join(map(_plain, pair.qubits))} (Hz²/Hz)")
     right.plot(at_hz, spectra.coherence, "ko-", ms=3, lw=0.8, label="coherence")
     right.fill_between(at_hz, spectra.coherence_level, color="0.85", label="within chance (95 %)")
-    right.set(xlabel="frequency (Hz)", ylabel="coherence", ylim=(0, 1))
+    right.set(xlabel="frequency (Hz)", ylabel="coherence", yscale="log")
+    right.set_ylim(min(spectra.coherence_level) / 30, 1)
     figure.legend(loc="outside upper center", ncols=6, frameon=False, fontsize="small")
