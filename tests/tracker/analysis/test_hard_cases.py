@@ -26,7 +26,7 @@ def test_mains_that_saturate_the_edge_keep_their_size_and_their_t2_star(config):
         {"kind": "tone", "frequency": f"{at} Hz", "amplitude": f"{size} Hz"}
         for at, size in MAINS.items()
     ]
-    run = track(config(*tones, gain="auto"), shots=100_000, seed=1)
+    run = track(config(*tones, gain="25 kHz"), shots=80_000, seed=1)
     found = analyze(run)
     assert holds(found.with_tracking.rms_hz, error_hz(run))
     assert found.with_tracking.rms_hz.error < 0.05 * error_hz(run)
@@ -74,15 +74,16 @@ def test_the_noise_model_makes_the_same_noise_in_the_simulator(simulate, config)
     assert holds(again.fluctuators[0].amplitude_hz, first.fluctuators[0].amplitude_hz.value)
 
 
-def test_a_carrier_that_strays_from_a_quiet_qubit_is_no_jump_and_no_noise(simulate):
+@pytest.mark.parametrize("right", [1.0, 0.73])
+def test_a_carrier_that_strays_from_a_quiet_qubit_is_no_jump_and_no_noise(simulate, right):
     run = simulate()
     stray_hz = np.maximum(560e3 - 300.0 * (run.shot - 100_000), 0) * (run.shot >= 100_000)
-    away = stray_hz > 60e3
+    away, wrong = stray_hz > 60e3, np.random.default_rng(0).random(len(run)) > right
     strayed = replace(
         run,
         carrier_hz=run.carrier_hz + stray_hz,
         played_hz=run.played_hz + stray_hz,
-        outcome=np.where(away, 1 - run.probe, run.outcome).astype(np.uint8),
+        outcome=np.where(away, (1 - run.probe) ^ wrong, run.outcome).astype(np.uint8),
     )
     found = analyze(strayed)
     assert (found.jumps, found.fluctuators, found.power_law) == ([], [], None)

@@ -17,6 +17,7 @@ from atm_tracker.record.run import Run
 
 _BLOCK = 16  # shots
 _SCALES = (1, 2, 4, 8, 16, 64)  # blocks
+_EARLY = 10  # blocks
 _MARGIN = 2**13
 
 
@@ -55,18 +56,23 @@ def find_jumps(shots: Shots, slope: float, contrast: float) -> tuple[list[Found]
             span = max(int(position[low]), start), min(int(position[high - 1]) + 1, start + CHUNK)
             excursions += [span] * (span[0] < span[1])
     kept = list[Found]()
-    for one in sorted(found, key=lambda one: one.start):
-        if kept and _undoes(one, kept[-1]):
-            excursions.append((kept[-1].start, max(one.stop, kept.pop().stop)))
+    for burst in _bursts(sorted(found, key=lambda one: one.start)):
+        sizes_hz = np.array([one.jump.size_hz.value for one in burst])
+        if abs(sizes_hz.sum()) < np.abs(sizes_hz).max() / 3:  # It came back before it had settled.
+            excursions.append((burst[0].start, max(one.stop for one in burst)))
         else:
-            kept.append(one)
+            kept += burst
     return kept, excursions
 
 
-def _undoes(one: Found, last: Found) -> bool:
-    """Whether it comes back before the loop settles, so that nothing shows the level between."""
-    size_hz, last_hz = one.jump.size_hz.value, last.jump.size_hz.value
-    return one.start < last.stop + _BLOCK and abs(size_hz + last_hz) < abs(size_hz) / 3
+def _bursts(found: list[Found]) -> list[list[Found]]:
+    """Groups of jumps with too few shots between them to show a level."""
+    bursts: list[list[Found]] = []
+    for one in found:
+        if not bursts or one.start >= max(last.stop for last in bursts[-1][-4:]) + 2 * _BLOCK:
+            bursts.append([])
+        bursts[-1].append(one)
+    return bursts
 
 
 def _before_loss(jump: Jump, chunk: Run) -> Jump:
@@ -142,25 +148,29 @@ class _Search:
         for size in (4, 16):
             total, count = uniform_filter1d(self._signs, size)
             sign = total / np.maximum(count, 0.4 * _BLOCK)
-            odd |= _widened(np.abs(sign) > max(6 * spread(sign), 0.7 * self._contrast), size)
+            odd |= _widened(np.abs(sign) > max(6 * spread(sign), 0.4 * self._contrast), size)
         edges = np.flatnonzero(np.diff(odd, prepend=False, append=False)).reshape(-1, 2) * _BLOCK
         return [(start, stop) for start, stop in edges.tolist()]
 
     def _scale(self, size: int) -> Scale:
         return Scale(self._level_hz, self._time_s, size, self._least_hz)
 
-    def _place(self, step: Step, size: int) -> Found:
-        """Find the very shot, by the likelihood of each outcome under the two levels."""
-        low, window = (step.at - size) * _BLOCK, size * _BLOCK
-        run, blocks = self._run[low : low + 4 * window], slice(step.at - size, step.at + 3 * size)
-        path_hz = step.middle_hz + step.trend_hz * (np.arange(len(run)) / window - 1.5)
+    def _place(self, step: Step, size: int, early: int = 0) -> Found:
+        """Find the very shot, by the likelihood of each outcome under the two levels.
+
+        It is sought from `early` blocks before the step's own windows on.
+        """
+        blocks, window = slice(step.at - size - early, step.at + 3 * size), size * _BLOCK
+        low = blocks.start * _BLOCK
+        run = self._run[low : blocks.stop * _BLOCK]
+        path_hz = step.middle_hz + step.trend_hz * (np.arange(-len(run), 0) / window + 2.5)
         path_hz += self._origin_hz + self._removed_hz[blocks].repeat(_BLOCK)
         levels_hz = path_hz + np.array([[-0.5], [0.5]]) * step.size_hz
         width_hz = math.hypot(self._width_hz, 0.2 * step.size_hz)
         mean = special.erf(math.sqrt(math.pi) * (levels_hz - run.played_hz) / width_hz)
         before, after = np.log1p(self._contrast * mean * signs(run, run.probe <= 1))
         # It may have come at any moment between two shots, but no later than a loss was declared.
-        times_s = run.time_s[: 3 * window]
+        times_s = run.time_s[:-window]
         until_s = np.minimum(
             times_s[1:], self._lost_s[self._lost_s.searchsorted(times_s[:-1], "right")]
         )
@@ -169,6 +179,8 @@ class _Search:
         odds = waits_s * np.exp(evidence - evidence.max())
         odds /= odds.sum()
         at = min(int(np.searchsorted(odds.cumsum(), 0.5)), len(odds) - 1)
+        if at < _BLOCK and not early and blocks.start:  # A slow loop was late to follow.
+            return self._place(step, size, min(_EARLY, blocks.start))
         middles_s = until_s - waits_s / 2
         error_s = math.sqrt(odds @ ((middles_s - middles_s[at]) ** 2 + waits_s**2 / 12))
         off_hz = np.abs(run.carrier_hz - levels_hz[1])

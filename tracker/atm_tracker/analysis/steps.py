@@ -11,6 +11,7 @@ from atm_tracker.base.arrays import Floats, Ints
 
 MIN_WINDOWS = 24  # to learn the ordinary wander from
 _SIGMAS = 6.5
+_PULL = 12  # blocks
 
 
 class Step(NamedTuple):
@@ -54,15 +55,19 @@ class Scale:
         if not clear.any():
             return
         # A carrier that has strayed from the qubit is level too, but all its signs point back.
-        windows = np.array([self._windows(np.append(0, row.cumsum()), self._at) for row in signs])
-        for total, count in (
-            self.size * windows[:, side : side + 2].sum(axis=1) for side in (0, 3)
-        ):
+        totals, reach = np.pad(signs.cumsum(axis=1), ((0, 0), (1, 0))), max(2 * self.size, _PULL)
+        usual = spread(totals[0, reach:] - totals[0, :-reach])
+        for edge, way in ((self._at, -1), (self._at + self.size, 1)):
+            total, count = way * (totals[:, edge + way * 2 * self.size] - totals[:, edge])
             clear &= np.abs(total) <= 0.42 * contrast * count + 0.7 * np.sqrt(count)
+            # Far out on a poor plateau they do so only weakly, which takes longer to show.
+            far = np.clip(edge + way * reach, 0, totals.shape[1] - 1)
+            total, count = way * (totals[:, far] - totals[:, edge])
+            clear &= -way * np.sign(step) * total <= np.maximum(3.5 * usual, 0.25 * count)
         score = np.where(clear, np.abs(step) - rough / 2, 0)
-        reach = 3 if self.size == 1 else 6
+        apart = 3 if self.size == 1 else 6
         window_s = float(np.median(np.diff(self._time_s[:: self.size])))
-        for index in np.flatnonzero(clear & (score == maximum_filter1d(score, 2 * reach + 1))):
+        for index in np.flatnonzero(clear & (score == maximum_filter1d(score, 2 * apart + 1))):
             at = int(self._at[index])
             lasted_s = self._time_s[at + 3 * self.size - 1] - self._time_s[at - 2 * self.size]
             allowed_hz, drift_hz = self._drift(lasted_s / window_s - 5 + 1 / self.size)
