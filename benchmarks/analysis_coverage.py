@@ -91,7 +91,7 @@ def study(config, shots, truths, seeds):
                 ratios[name].append(
                     np.array([estimate.value, estimate.error]) / known.get(name, np.nan)
                 )
-        if seed < 4:
+        if seed < 4 and run.confirmed.any():
             good = run[run.confirmed]
             frequency_hz, sigma_hz = run.frequency_at(good.time_s)
             left_hz = frequency_hz - good.larmor_hz

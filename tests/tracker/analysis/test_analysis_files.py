@@ -92,7 +92,9 @@ def test_bad_input_is_named_and_nothing_is_written(cli, record, tmp_path, argume
 
 
 def test_xarray_opens_the_export_with_units_and_every_digit(cli, record):
-    assert cli("export", record).code == cli("export", record).code == 0
+    assert cli("export", record, "--no-hindsight").code == cli("export", record).code == 0
+    with xarray.open_dataset(record / "run.h5") as data:
+        assert "frequency_hz" not in data
     run = load_run(record)
     with xarray.open_dataset(record / "run-2.h5") as data:
         for name in (
@@ -133,6 +135,7 @@ def test_the_csv_reads_back_exactly(record, tmp_path):
 def test_an_export_of_many_chunks_is_whole(simulate, tmp_path):
     run = simulate()
     with xarray.open_dataset(export_run(run, tmp_path / "a.nc"), engine="h5netcdf") as data:
+        assert (np.isfinite(data.frequency_hz.values) == run.confirmed).all()
         assert (data.carrier_hz.values == run.carrier_hz).all()
 
 

@@ -107,9 +107,9 @@ def test_a_calibration_settles_the_slope_where_the_run_cannot(simulate, tmp_path
     assert assumed.loop.sensitivity_source == "pulse"
     assert any("--calibration" in note for note in assumed.notes)
     assert calibrated.loop.sensitivity_source == "calibration"
-    (rough,), (tone,) = assumed.tones, calibrated.tones
-    assert tone.amplitude_hz.error < rough.amplitude_hz.error / 3
-    assert holds(tone.amplitude_hz, 5e3)
+    assert calibrated.loop.sensitivity_hz.error < assumed.loop.sensitivity_hz.error / 3
+    assert holds(calibrated.loop.sensitivity_hz, 73e3 / 0.93)
+    assert holds(calibrated.tones[0].amplitude_hz, 5e3)
 
 
 def test_what_calibrate_writes_is_used_without_counting_its_widening_twice(cli, simulate, tmp_path):

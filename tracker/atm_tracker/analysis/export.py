@@ -40,14 +40,20 @@ Progress = Callable[[int], object]
 
 
 def export_run(
-    run: Run | str | Path, path: str | Path, *, start: int | None = None, stop: int | None = None
+    run: Run | str | Path,
+    path: str | Path,
+    *,
+    start: int | None = None,
+    stop: int | None = None,
+    hindsight: bool = True,
 ) -> Path:
     """Write the shots `[start:stop]` of a run or of a record's folder to the new file `path`.
 
     Its ending chooses the format: .csv, or .h5, .hdf5 or .nc for HDF5 in netCDF-4's layout.
     A folder with a record for each qubit gives one file, with a qubit dimension or column.
+    Without `hindsight` it lacks the frequency in hindsight, which takes most of the time.
     """
-    write(open_shots(run, start, stop), Path(path), "path")
+    write(open_shots(run, start, stop), Path(path), "path", hindsight)
     return Path(path)
 
 
@@ -56,7 +62,11 @@ def has_hdf5() -> bool:
 
 
 def write(
-    source: Shots | dict[str, Shots], path: Path, flag: str, progress: Progress = lambda shots: None
+    source: Shots | dict[str, Shots],
+    path: Path,
+    flag: str,
+    hindsight: bool,
+    progress: Progress = lambda shots: None,
 ) -> None:
     check_new(path, flag, (*HDF5, ".csv"))
     as_hdf5 = path.suffix.lower() in HDF5
@@ -69,6 +79,7 @@ def write(
     records = [source] if isinstance(source, Shots) else list(source.values())
     samples = [shots.read(0, 1) for shots in records]
     names = [name for name in _COLUMNS if any(getattr(one, name, 0) is not None for one in samples)]
+    names = [name for name in names if hindsight or name not in _HINDSIGHT]
     with create(path) as file:
         if as_hdf5:
             file.close()  # HDF5 opens it again itself. The name is ours now.
@@ -81,7 +92,9 @@ def _tables(shots: Shots, names: list[str], progress: Progress) -> Iterator[list
     """The named columns of each chunk."""
     hindsight = Hindsight(shots)
     for chunk in shots.chunks():
-        made = dict(zip(_HINDSIGHT, hindsight.at(chunk.time_s), strict=True))
+        made = {}
+        if _HINDSIGHT[0] in names:
+            made = dict(zip(_HINDSIGHT, hindsight.at(chunk.time_s), strict=True))
         columns = (made[name] if name in made else getattr(chunk, name) for name in names)
         yield [
             np.full(len(chunk), np.nan) if column is None else column.astype(_COLUMNS[name][0])

@@ -76,7 +76,7 @@ def _bursts(found: list[Found]) -> list[list[Found]]:
 
 
 def _before_loss(jump: Jump, chunk: Run) -> Jump:
-    """Time a jump that fell among the unconfirmed shots, by when their outcomes turned one-sided."""
+    """Time a jump that fell among the unconfirmed shots, by when their outcomes changed."""
     at = int(chunk.time_s.searchsorted(jump.time_s))
     if chunk.confirmed[max(at - 1, 0) : at + 1].all():
         return jump
@@ -88,8 +88,10 @@ def _before_loss(jump: Jump, chunk: Run) -> Jump:
         return jump
     sign = signs(run, run.probe <= 1)
     before = np.log1p(0.7 * sign * np.sign(run.carrier_hz - run.played_hz))
-    # Afterwards the qubit is above all of them, below them, or out of range and never flipped.
-    after = np.log1p(0.8 * np.array([sign, -sign, np.abs(sign) * (1.0 - 2 * run.outcome)]))
+    # Afterwards the qubit is where the next confirmed shots find it, or out of range and unflipped.
+    found_hz = chunk.carrier_hz[at:][chunk.confirmed[at:]][: 4 * _BLOCK].mean()
+    towards = np.tanh(3 * (found_hz - run.played_hz) / abs(jump.size_hz.value))
+    after = np.log1p(0.8 * np.array([sign * towards, np.abs(sign) * (1.0 - 2 * run.outcome)]))
     evidence = np.cumsum((after - before)[:, ::-1], axis=1)[:, ::-1].max(axis=0)
     odds = np.exp(evidence - evidence.max())
     time_s = float(run.time_s[odds.argmax()])

@@ -22,6 +22,7 @@ def export(
     format: Literal["hdf5", "csv"] | None = None,
     start: int | None = None,
     stop: int | None = None,
+    hindsight: bool = True,
     as_json: AsJson = False,
 ) -> None:
     """Write every shot of a run as HDF5, which xarray opens with units, or as CSV.
@@ -39,6 +40,8 @@ def export(
         The first shot to write, counted as in a Python slice.
     stop
         The shot before which to stop.
+    hindsight
+        Include the frequency in hindsight, which takes most of the time.
     """
     shots = open_shots(run, start, stop)
     count = len(shots) if isinstance(shots, Shots) else sum(map(len, shots.values()))
@@ -51,7 +54,7 @@ def export(
         raise InputError(f"--format: {format} does not fit --out, {out}. Give only one of them.")
     with Progress(console=Console(stderr=True), transient=True) as progress:
         task = progress.add_task("writing", total=count)
-        write(shots, out, "--out", lambda done: progress.advance(task, done))
+        write(shots, out, "--out", hindsight, lambda done: progress.advance(task, done))
     result = {"file": out, "shots": count, "bytes": out.stat().st_size}
     size = f"{count:,} shots, {out.stat().st_size / 1e6:.1f} MB"
     report(result, [("wrote", f"{out} ({size})")], as_json)
