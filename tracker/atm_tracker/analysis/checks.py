@@ -1,12 +1,13 @@
 """What the check shots say of the edge.
 
-Far from the estimate, the mean answer is the contrast. Near it, the answer is weaker the more the
-edge is widened. Where a check is played does not depend on the noise, so no model of that enters.
+They are played at two distances from the estimate. The wider the edge, the weaker the near answer
+is beside the far one, and the far one then gives the contrast. No model of the noise enters.
 """
 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +26,10 @@ _MAX_WEIGHT = 4096
 
 @dataclass(frozen=True)
 class Checks:
-    contrast: Estimate
+    far: Estimate
+    """The mean answer of the far checks: 1 if all are right, and 0 if half are."""
     ratio: Estimate
-    """The mean answer of the near checks, over that of the far ones."""
+    """That of the near checks, over this."""
     near_hz: float
     far_hz: float
     contrast_range: tuple[float, float] | None
@@ -87,27 +89,38 @@ class CheckTally:
         return (float(mean[low]), float(mean[high])) if differ else None
 
 
-@lru_cache(maxsize=16)
-def edge_family(pulse: Probe, near_hz: float, far_hz: float) -> tuple[Floats, Floats]:
-    """For the pulse's edge at each width: the log of its slope over its contrast, and the ratio.
+class EdgeFamily(NamedTuple):
+    """The pulse's edge at each width, the widest first."""
 
-    It is widened by a Gaussian error, and narrowed by scaling, as a weak drive does. The slopes
-    rise. A designed pulse overshoots beside its edge, so an error function would not do.
+    log_slope: Floats
+    """Over the far checks' mean answer."""
+    ratio: Floats
+    far: Floats
+    """That answer, as a share of the contrast."""
+
+
+@lru_cache(maxsize=16)
+def edge_family(pulse: Probe, near_hz: float, far_hz: float) -> EdgeFamily:
+    """It is widened by a Gaussian error, and narrowed by scaling, as a weak drive does.
+
+    A designed pulse overshoots beside its edge, so an error function would not do.
     """
-    width_hz = measure_edge(pulse).sensitivity_hz
-    detuning_hz = np.linspace(-3, 3, 121) * width_hz
+    edge = measure_edge(pulse)
+    detuning_hz = np.linspace(-3, 3, 121) * edge.sensitivity_hz
     flipped = flip_probability(pulse, detuning_hz, tolerance=1e-3)
-    plateau = float(np.mean((flipped[::-1] - flipped)[-20:]))
+    mean = flipped[::-1] - flipped
+    plateau = np.median(
+        mean[80:][detuning_hz[80:] <= max(0.7 * abs(edge.far_edge_hz), detuning_hz[81])]
+    )
     # Further out, the mean sign is taken as flat up to the plateau's end.
-    x_hz = np.arange(-1200, 1201) * (detuning_hz[1] - detuning_hz[0])
-    mean = np.interp(x_hz, detuning_hz, (flipped[::-1] - flipped) / plateau, -1, 1)
-    mean[np.abs(x_hz) > max(2 * far_hz, 3 * width_hz)] = 0
-    places_hz = np.array([0.02 * width_hz, near_hz, far_hz])
-    blurs_hz = np.geomspace(min(10 * width_hz, far_hz), 0.06 * width_hz, 40)[:, None, None]
+    x_hz = np.arange(-600, 601) * (detuning_hz[1] - detuning_hz[0])
+    mean = np.interp(x_hz, detuning_hz, mean / plateau, -1, 1)
+    mean[np.abs(x_hz) > max(abs(edge.far_edge_hz), detuning_hz[-1])] = 0
+    places_hz = np.array([0.02 * edge.sensitivity_hz, near_hz, far_hz])
+    blurs_hz = np.geomspace(3, 0.06, 40)[:, None, None] * edge.sensitivity_hz
     weights = np.exp(-(((x_hz - places_hz[:, None]) / blurs_hz) ** 2) / 2)
     narrowed_hz = np.minimum(places_hz * np.geomspace(1, 3, 12)[:, None], far_hz)
     centre, near, far = np.vstack(
         [weights @ mean / weights.sum(axis=2), np.interp(narrowed_hz, x_hz, mean)]
     ).T
-    far[-12:] = far[-13]
-    return np.maximum.accumulate(np.log(centre / far / places_hz[0])), near / far
+    return EdgeFamily(np.maximum.accumulate(np.log(centre / far / places_hz[0])), near / far, far)

@@ -8,7 +8,7 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from atm_tracker.analysis.checks import Checks, edge_family
+from atm_tracker.analysis.checks import Checks, EdgeFamily, edge_family
 from atm_tracker.analysis.results import Estimate
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.errors import InputError
@@ -29,8 +29,10 @@ class Prior:
     source: Literal["calibration", "pulse"]
     ideal_hz: float
     """S of the configured pulse, on a perfect qubit."""
+    measured: Estimate | None = None
+    """The contrast, by the check shots."""
     checks: Checks | None = None
-    family: tuple[Floats, Floats] | None = None
+    family: EdgeFamily | None = None
     """What the checks should give on an edge of each slope."""
 
     @property
@@ -57,9 +59,16 @@ class Prior:
         """With the contrast of this very run."""
         if not checks:
             return self
-        contrast = min(max(checks.contrast.value, 0.05), 1)
         family = edge_family(pulse, float(f"{checks.near_hz:.3g}"), float(f"{checks.far_hz:.3g}"))
-        return replace(self, contrast=contrast, checks=checks, family=family)
+        ratios = checks.ratio.value + checks.ratio.error * np.array([0, -1, 1])
+        shares = np.interp(ratios, np.maximum.accumulate(family.ratio), family.far).clip(0.4, 1)
+        best, high, low = (checks.far.value / shares).tolist()
+        measured = Estimate(
+            min(best, 1),
+            math.hypot(checks.far.error / shares[0], (high - low) / 2, (1 - shares[0]) / 2),
+        )
+        contrast = max(measured.value, 0.05)
+        return replace(self, contrast=contrast, measured=measured, checks=checks, family=family)
 
     def checked(self, log_slope: Floats, signal: Floats | float) -> tuple[Floats, Floats]:
         """Minus the log of the checks' likelihood of each slope, and how far that may be off."""
@@ -68,11 +77,11 @@ class Prior:
         # Dephasing gives the edge long tails. Its middle is then steeper than the checks suggest.
         calm = 1 - self.saturation(signal)
         own = math.log(2 * self.contrast / self.ideal_hz) + np.log(calm) / 2 - log_slope
-        tails = np.clip(0.4 * own, 0, 0.17) * calm
-        expected = np.interp(log_slope - 0.7 * tails - math.log(self.contrast), *self.family)
-        ratio, contrast = self.checks.ratio, self.checks.contrast
+        tails = np.clip(0.25 * own, 0, 0.06) * calm
+        ratio, far = self.checks.ratio, max(self.checks.far.value, 0.05)
+        expected = np.interp(log_slope - 0.7 * tails - math.log(far), *self.family[:2])
         loss = ((expected - ratio.value) / math.hypot(ratio.error, 0.005)) ** 2 / 2
-        return loss, np.hypot(0.5 * tails, math.hypot(_CHECK_ERROR, contrast.error / self.contrast))
+        return loss, np.hypot(0.5 * tails, math.hypot(_CHECK_ERROR, self.checks.far.error / far))
 
     def rough_slope(self) -> float:
         """The likeliest one, with the loop's error unknown."""

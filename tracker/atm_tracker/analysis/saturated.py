@@ -53,7 +53,7 @@ class Predicted:
             variances.append(float(lag_hz.var()) + unknown_hz2)
         wide, best = variances
         self.slope = math.sqrt(found.information[settled].mean())
-        self.error_hz2 = Estimate(best, math.hypot(wide - best, 0.3 * unknown_hz2, 0.04 * best))
+        self.error_hz2 = Estimate(best, math.hypot(wide - best, 0.3 * unknown_hz2, 0.07 * best))
         self.shift_hz2 = best + 2 * float(np.cov(self.sample.carrier_hz[settled], lag_hz)[0, 1])
 
     def pieces(self) -> Iterator[Piece]:

@@ -65,7 +65,7 @@ class Spectral:
         return not self.lines and bool(special.chdtrc(len(ratio), misfit) > 1e-4)
 
     def loop(self) -> Loop:
-        moments, slope, checks = self.moments, self.fit.slope, self.prior.checks
+        moments, slope = self.moments, self.fit.slope
         width_hz, rate_hz = 2 / slope.value, moments.share / moments.period_s
         # This is where |gain / (z − 1 + gain)|² is a half.
         gain = self.linear.loop_gain
@@ -79,7 +79,7 @@ class Spectral:
             bandwidth_hz=math.asin(sine) / (math.pi * moments.period_s) if 0 < sine < 1 else None,
             floor_psd=self.noise.floor,
             ideal_floor_psd=self.prior.ideal_hz**2 / rate_hz / 2,
-            contrast=checks.contrast if checks else None,
+            contrast=self.prior.measured,
         )
 
     def spectra(self) -> Spectra:

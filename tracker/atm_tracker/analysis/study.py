@@ -41,7 +41,7 @@ def study(shots: Shots, calibration: Path | None = None) -> Study:
     everything = Series(shots, found.spans, [])
     moments = whole = measure_moments(everything, ideal_hz)
     prior = before.with_checks(whole.checks, pulse)
-    contrast = whole.checks.contrast if whole.checks else None
+    contrast = whole.checks.far if whole.checks else None
     dead = bool(contrast and contrast.value < max(_DEAD, 2 * contrast.error))
     jumps, excursions = ([], []) if dead else find_jumps(shots, prior.rough_slope(), prior.contrast)
     sorted_ = sort_jumps(jumps, excursions, found.spans, found.watched_s)
