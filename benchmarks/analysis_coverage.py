@@ -91,7 +91,7 @@ def study(config, shots, truths, seeds):
                 ratios[name].append(
                     np.array([estimate.value, estimate.error]) / known.get(name, np.nan)
                 )
-        if seed < 4 and run.confirmed.any():
+        if seed < 2 and run.confirmed.any():
             good = run[run.confirmed]
             frequency_hz, sigma_hz = run.frequency_at(good.time_s)
             left_hz = frequency_hz - good.larmor_hz
@@ -113,4 +113,4 @@ def study(config, shots, truths, seeds):
 if __name__ == "__main__":
     for case in sys.argv[2:] or CASES:
         print(case, flush=True)
-        study(*CASES[case], int(sys.argv[1]) if sys.argv[1:] else 20)
+        study(*CASES[case], int(sys.argv[1]) if sys.argv[1:] else 10)
