@@ -191,8 +191,5 @@ class OpxGroup(BackendGroup):
             {config.qubit.name: QubitBackend(instrument, n, waits=False) for n, config in numbered}
         )
 
-    def share_line(self, first: Config, second: Config) -> bool:
-        return self.instrument.plan.share_line(first, second)
-
     def end_round(self, shots: int) -> None:
         self.instrument.clock.sleep(_ROUND_S)

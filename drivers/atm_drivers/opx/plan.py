@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from itertools import zip_longest
+from itertools import combinations, zip_longest
 
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import plan_drive
@@ -29,16 +29,21 @@ class Plan:
                 self._steps.append(with_built_in_steps(config, lab.of(name, required=several)))
             except InputError as error:
                 raise InputError(f"{name}: {error}" if several else str(error)) from None
-        self._numbers = {config.qubit.name: number for number, config in enumerate(configs)}
-        sets = take_turns({config.qubit.name: config for config in configs}, self._share)
-        self.turns = [[self._numbers[name] for name in turn if name] for turn in zip_longest(*sets)]
+        for (first, one), (second, other) in combinations(
+            zip(configs, self.drives, strict=True), 2
+        ):
+            if one.ports & other.ports and not first.qubit.shares_line(second.qubit):
+                raise InputError(
+                    f"{first.qubit.name} and {second.qubit.name}: opx.element: {one.element!r} and "
+                    f"{other.element!r} use the same port. If the qubits share a drive line, give "
+                    "both the same qubit.line."
+                )
+        numbers = {config.qubit.name: number for number, config in enumerate(configs)}
+        sets = take_turns({config.qubit.name: config for config in configs}, _share_elements)
+        self.turns = [[numbers[name] for name in turn if name] for turn in zip_longest(*sets)]
         """The turns of a round. The qubits within one play side by side."""
         self.qua_config = reduce(lambda c, drive: drive.added_to(c), self.drives, self.lab_config)
         self.pacer()  # It refuses a rate that is too high.
-
-    def share_line(self, first: Config, second: Config) -> bool:
-        one, other = (self.drives[self._numbers[c.qubit.name]].ports for c in (first, second))
-        return first.qubit.shares_line(second.qubit) or not one.isdisjoint(other)
 
     def pacer(self) -> Pacer:
         return Pacer(self.configs[0].loop.shot_rate_hz, self._known_cycles())
@@ -62,9 +67,10 @@ class Plan:
         steps = (step for turn in self.turns for step in zip(*map(self._cycles, turn), strict=True))
         return sum(map(max, steps))
 
-    def _share(self, first: Config, second: Config) -> bool:
-        one, other = (
-            {opx.sensor, *opx.initialize_gates, *opx.probe_gates, *opx.read_gates}
-            for opx in (first.section(OpxSection), second.section(OpxSection))
-        )
-        return self.share_line(first, second) or not one.isdisjoint(other)
+
+def _share_elements(first: Config, second: Config) -> bool:
+    one, other = (
+        {opx.sensor, *opx.initialize_gates, *opx.probe_gates, *opx.read_gates}
+        for opx in (first.section(OpxSection), second.section(OpxSection))
+    )
+    return not one.isdisjoint(other)

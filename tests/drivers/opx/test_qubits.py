@@ -59,7 +59,7 @@ def apart(repo, tmp_path):
         shipped = str(repo / "configs" / "opx_lab.py")
         (file := tmp_path / "lab.py").write_text(APART.format(shipped=shipped, argument=argument))
         gates = {"opx.initialize_gates": {}, "opx.read_gates": {}}
-        return {"opx.file": str(file), "qubits.Q2.opx.sensor": "sensor2", **gates}
+        return {"opx.file": str(file), "qubits.Q2.opx.sensor": "sensor2", **gates, "qubit": {}}
 
     return overrides
 
@@ -67,7 +67,6 @@ def apart(repo, tmp_path):
 def test_one_qubits_search_and_hold_leave_the_other_playing_in_its_turn(two, closing):
     pair = Pair(two(**{"qubits.Q2.sim.larmor": "18.1203 GHz"}), closing)
     first, second = pair.trackers.values()
-    assert pair.group.share_line(first.config, second.config)
     assert pair.run(2) == ["locked", "locked"]
     assert second.status.carrier_hz == pytest.approx(18.1203e9, abs=50e3)
     later_s = (pair.times_s["Q2"][-1] - pair.times_s["Q1"][-1]) % 1e-3
@@ -87,7 +86,6 @@ def test_one_qubits_search_and_hold_leave_the_other_playing_in_its_turn(two, clo
 def test_qubits_apart_play_side_by_side_and_outlast_a_new_job(two, apart, closing):
     pair = Pair(two(**apart(), **{"opx.twin": "OPX1000"}), closing)
     first, second = pair.trackers.values()
-    assert not pair.group.share_line(first.config, second.config)
     assert pair.run(2) == ["locked", "locked"]
     later_s = (pair.times_s["Q2"][-1] - pair.times_s["Q1"][-1] + 5e-4) % 1e-3 - 5e-4
     assert abs(later_s) < 1e-6
@@ -111,6 +109,7 @@ def test_no_qubit_restarts_a_cancelled_job(two, closing):
     ("overrides", "message"),
     [
         ({"opx.element": "qubit"}, "Q1 and Q2: opx.element: both use 'qubit'"),
+        ({"qubits.Q2.qubit.line": "other"}, "Q1 and Q2: opx.element: .* use the same port"),
         ({"qubits.Q2.opx.port": 81}, "Q1 and Q2: opx.port: must be the same"),
         ({"qubits.Q2.loop.shot_rate": "2 kHz"}, "Q1 and Q2: loop.shot_rate"),
         ({"loop.shot_rate": "6 kHz"}, "6 kHz is too high.* 180 us"),
