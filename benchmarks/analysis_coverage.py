@@ -103,8 +103,8 @@ def study(config, shots, truths, seeds):
             print(f"  {name:<12} FALSE in {len(value)}")
             continue
         print(
-            f"  {name:<12} found {len(value)}, {value.mean():.3f} ± {value.std():.3f} of the truth, "
-            f"stated error {error.mean():.3f}, within two {(np.abs(value - 1) < 2 * error).sum()}"
+            f"  {name:<12} found {len(value)}, {value.mean():.3f} ± {value.std():.3f} of the truth"
+            f", stated error {error.mean():.3f}, within two {(np.abs(value - 1) < 2 * error).sum()}"
         )
     share, covered = np.mean(hindsight, axis=0)
     print(f"  false jumps {false_jumps}; hindsight {share:.2f} × the loop, covers {covered:.1%}")

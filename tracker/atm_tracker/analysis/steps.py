@@ -71,7 +71,7 @@ class Scale:
             at = int(self._at[index])
             lasted_s = self._time_s[at + 3 * self.size - 1] - self._time_s[at - 2 * self.size]
             allowed_hz, drift_hz = self._drift(lasted_s / window_s - 5 + 1 / self.size)
-            if abs(step[index]) > _SIGMAS * self.spread_hz + allowed_hz:
+            if abs(step[index]) > math.hypot(_SIGMAS * self.spread_hz, allowed_hz):
                 yield Step(
                     at,
                     float(step[index]),
@@ -100,7 +100,7 @@ class Scale:
         lag, usual_hz = math.ceil(windows), math.inf
         if lag < len(level) / 4:
             usual_hz = float(np.quantile(np.abs(level[lag:] - level[:-lag]), 0.9))
-        return min(1.5 * steady_hz, 4 * usual_hz), min(steady_hz, usual_hz) / 1.64
+        return min(1.5 * steady_hz, 3.2 * usual_hz), min(steady_hz, usual_hz) / 1.64
 
 
 def _step(means: Floats, blind: bool) -> Floats:
