@@ -125,7 +125,7 @@ class GateSection(Part):
 class QbloxSection(Section):
     address: Annotated[str, AfterValidator(_ip_address)] | None = None
     timeout_s: Annotated[float, quantity("time", 0.1, 3600)] = 5.0
-    block_s: Annotated[float, quantity("time", 1e-3, 60)] = 2.0
+    block_s: Annotated[float, quantity("time", 1e-3, 60)] | None = None
     step_s: Annotated[float, quantity("time", 12e-9, 1e-6)] | None = None
     set_lo: Flag = False
     feedback_id: Annotated[Count, Field(ge=16, le=255)] | None = None
