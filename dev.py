@@ -3,6 +3,7 @@
     python dev.py demo    track a simulated qubit, and save the record and a plot
     python dev.py live    start the demo as a service, with its live view
     python dev.py test    run the tests; further arguments go to pytest
+    python dev.py docs    build the manual as a site that works offline, in site/
     python dev.py lint    run ruff, mypy and import-linter
 
 Each makes the virtual environment .venv if need be, and installs what it needs into it.
@@ -23,6 +24,7 @@ TASKS = {
     "demo": ("", [[PYTHON, "-m", "atm_tracker", "run", "--seed", "1"]]),
     "live": ("[monitor]", [[PYTHON, "-m", "atm_tracker", "serve", "--monitor"]]),
     "test": ("[dev]", [[PYTHON, "-m", "pytest", "-n", "auto", "--maxprocesses", "4"]]),
+    "docs": ("[docs]", [[PYTHON, "-m", "sphinx", "--quiet", "--fail-on-warning", "docs", "site"]]),
     "lint": (
         "[dev]",
         [

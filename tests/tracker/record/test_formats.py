@@ -1,8 +1,9 @@
 """Records that earlier releases wrote. They are never regenerated: a new format adds samples."""
 
+import numpy as np
 import pytest
 
-from atm_tracker import load_config, load_run
+from atm_tracker import iter_run, load_config, load_run
 
 # The last shot's time, carrier, truth and sigma; the sums of outcome, probe and locked; the events.
 SAMPLES = {
@@ -19,3 +20,24 @@ def test_a_stored_record_opens_whole(repo, name):
     assert [a if a is None else a[-1] for a in arrays] == pytest.approx(last, abs=1e-4)
     assert [run.outcome.sum(), run.probe.sum(), run.locked.sum(), len(run.events)] == sums
     assert load_config(run.info.config).qubit.name == run.info.qubit
+
+
+def test_a_record_of_format_1_has_no_checks_and_was_played_on_its_carriers(repo):
+    run = load_run(repo / "tests/records/v1-simulated")
+    assert not run.check.any()
+    assert np.array_equal(run.played_hz, run.carrier_hz)
+    assert np.array_equal(run.confirmed, run.locked)
+
+
+def test_a_record_of_format_2_opens_whole_and_in_slices(repo):
+    run = load_run(folder := repo / "tests/records/v2-jump")
+    masks = (run.outcome, run.probe, run.locked, run.check, run.confirmed)
+    assert [mask.sum() for mask in masks] == [715, 748, 1143, 121, 532]
+    assert (run.carrier_hz[-1], (run.played_hz - run.carrier_hz).sum()) == (18001973187, -324368)
+    assert run.unix_time_s[0] == pytest.approx(1797824556.869, abs=1e-3)
+    for name in ("played_hz", "check", "confirmed", "unix_time_s"):
+        joined = np.concatenate([getattr(chunk, name) for chunk in iter_run(folder, 97)])
+        assert np.array_equal(joined, getattr(run, name))
+        assert np.array_equal(
+            getattr(run[200:900], name), getattr(load_run(folder, 200, 900), name)
+        )

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import SerializerFunctionWrapHandler, model_serializer
 
+from atm_tracker.base.errors import InputError
 from atm_tracker.config.fields import Problem, Section, key_of, quantity
 from atm_tracker.pulses.atm import AtmPulse, tangent_problem
 from atm_tracker.pulses.probe import Probe
@@ -26,6 +27,20 @@ _PROBES: dict[str, type[AtmPulse | RamseyPulse | SlrPulse]] = {
     "slr": SlrPulse,
 }
 _FIELDS = {kind: [field.name for field in fields(probe)] for kind, probe in _PROBES.items()}
+
+
+def pulse_table(pulse: object) -> object:
+    """The `[pulse]` table of a pulse object. Anything else is left as it is."""
+    if not isinstance(pulse, Probe):
+        return pulse
+    for kind, probe in _PROBES.items():
+        if type(pulse) is probe:
+            values = {name: getattr(pulse, name) for name in _FIELDS[kind]}
+            section = PulseSection.model_construct(None, **{"kind": kind} | values)
+            return section.model_dump(mode="json", by_alias=True)
+    raise InputError(
+        f"pulse: a {type(pulse).__name__} must be an AtmPulse, a RamseyPulse or an SlrPulse."
+    )
 
 
 class PulseSection(Section):

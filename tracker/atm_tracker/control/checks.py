@@ -32,7 +32,6 @@ MOST_DOUBT = 63
 CALM = 2
 """Up to this doubt, checks stay sparse. So one wrong answer brings one more check at once."""
 _NOT_NEAR = DOUBTS - 3 * DOUBT
-FAR = 0
 
 
 @dataclass(frozen=True)

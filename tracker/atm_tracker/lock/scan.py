@@ -82,8 +82,12 @@ def scan(grid: Grid, probe: Probe, centre: int, check_hz: float | None = None) -
     check_hz = check_hz or min(1.5 * width_hz, reach_hz / 2)
     sharpness = float(np.mean(np.abs(offsets_hz[fits.index(one)]) < check_hz))
     two = max(
-        _two_lines(steps(noise * blur * width_hz), seen, places_hz, (1.5 + 2 * blur) * width_hz)
-        for blur in (0.25, 0.5, 0.8)  # The qubit drifts during the scan.
+        _two_lines(steps(noise * blur * width_hz), seen, places_hz, (2.6 + blur) * width_hz)
+        for blur in (
+            0.25,
+            0.5,
+            0.8,
+        )  # The qubit drifts during the scan, which can mimic closer lines.
     )
     if max(one.gain, two.gain) < _SEEN * variance:
         return Finding(None)

@@ -1,9 +1,10 @@
 """Make a run from the outcomes that a user's own program saved."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from atm_tracker.backends.seam import Backend, Block
 from atm_tracker.base.arrays import Bytes, Floats, Ints
@@ -70,7 +71,7 @@ class _Saved(Backend):
         return Block(*shown, estimate=estimate, check=trace.check), trace.state
 
 
-def _column(name: str, values: ArrayLike) -> Floats:
+def _column(name: str, values: ArrayLike) -> NDArray[Any]:
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "biuf":
@@ -105,7 +106,7 @@ def _times(time_s: ArrayLike | None, shots: int, config: Config) -> Floats:
 
 
 def _compare(controller: Controller, start: int, outcome: Bytes, saved_hz: Floats) -> None:
-    """Raise at the first saved carrier that is neither the estimate's nor the played one's kind."""
+    """Raise unless the saved carriers are all the estimates, or all the played frequencies."""
     grid, state, shots = controller.grid, controller.start(start), min(len(outcome), len(saved_hz))
     kinds = ["estimate", "played"]
     for first in range(0, shots, _CHUNK):

@@ -1,5 +1,6 @@
 """Make and save figures without pyplot's global state."""
 
+from io import BytesIO
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -9,9 +10,16 @@ from atm_tracker.files.outputs import check_new, create
 PICTURES = (".png", ".pdf", ".svg")
 
 
+class _ShownFigure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows a figure this way, even if pyplot was never imported."""
+        self.savefig(picture := BytesIO(), format="png")
+        return picture.getvalue()
+
+
 def new_figure(width: float = 8.0, height: float = 5.0) -> Figure:
     """An empty figure. The size is in inches."""
-    return Figure(figsize=(width, height), dpi=110, layout="constrained")
+    return _ShownFigure(figsize=(width, height), dpi=110, layout="constrained")
 
 
 def save(figure: Figure, path: Path) -> None:
