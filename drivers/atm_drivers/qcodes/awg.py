@@ -39,6 +39,8 @@ class Awg(ABC):
     """Whether `start` has stopped something of the user's, which `stop` will start again."""
     warning: str = ""
     """What `start` has found unwise. It goes into the record."""
+    keeps_waveforms: bool = False
+    """Whether its waveforms outlast another qubit's `upload` to the same instrument."""
 
     @abstractmethod
     def upload(self, waveforms: Sequence[Waveform]) -> None:
@@ -57,6 +59,10 @@ class Awg(ABC):
 
     def stop(self) -> None:  # noqa: B027
         """Play no more, and leave the AWG to others."""
+
+    def step_aside(self) -> None:
+        """Play no more, and leave the AWG to the next qubit. `start` or `stop` follows later."""
+        self.stop()
 
 
 def make_waveforms(

@@ -18,8 +18,10 @@ from atm_drivers.qcodes.rack import Rack
 from atm_drivers.qcodes.sensors import WrongPart, as_sensor
 from atm_drivers.qcodes.station import Entry, open_parts, read_station
 from atm_drivers.qcodes.tektronix_models import as_awg
+from atm_drivers.qcodes.turns import Turns
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.discriminator import Discriminator, require_threshold
+from atm_tracker.backends.group import BackendGroup
 from atm_tracker.backends.one_shot import OneShotBackend, ShotDiscarded
 from atm_tracker.backends.seam import Backend, Block, Options
 from atm_tracker.base.arrays import Ints
@@ -36,6 +38,12 @@ _CHECK_SOURCE_S = 1.0
 def open_backend(config: Config, options: Options) -> Backend:
     section = config.section(QcodesSection)
     return QcodesBackend._open(config, read_station(section), ExitStack())
+
+
+def open_group(qubits: Mapping[str, Config], options: Options) -> BackendGroup:
+    from atm_drivers.qcodes.group import open_instruments  # which is built on this module
+
+    return open_instruments(qubits)
 
 
 class QcodesBackend(OneShotBackend):
@@ -73,6 +81,7 @@ class QcodesBackend(OneShotBackend):
         self._discriminator, self._wrapper = Discriminator(config), trigger
         self._period_s = 1 / config.loop.shot_rate_hz
         self._resources = ExitStack()
+        self._turns: Turns | None = None
         self._probes: tuple[Probe, ...] = ()
         self._waveforms: list[Waveform] = []
         self._fresh, self._triggers = False, 0
@@ -93,6 +102,10 @@ class QcodesBackend(OneShotBackend):
             backend._resources = resources.pop_all()
         return backend
 
+    def take_turns(self, turns: Turns, opened_s: float) -> None:
+        """Share the instruments, and the origin of time, with other qubits."""
+        self._turns, self._opened_s, self.yields_on_mishap = turns, opened_s, True
+
     def warn(self, *warnings: str) -> None:
         self.warnings += [each for each in warnings if each and each not in self.warnings]
 
@@ -103,8 +116,8 @@ class QcodesBackend(OneShotBackend):
             self._waveforms = make_waveforms(
                 controller.probes, rack.awg, self._section, conjugate=self._swap
             )
-            self._probes, rack.uploaded = controller.probes, False
-        if first or (rack.borrowed and not rack.uploaded):
+            self._probes, rack.uploaded, rack.in_step = controller.probes, False, False
+        if first or (rack.borrowed and not rack.uploaded and not self._turns):
             self._take()
         if first:
             self.pause()
@@ -112,6 +125,7 @@ class QcodesBackend(OneShotBackend):
     def run(
         self, controller: Controller, state: State, shots: int, watch: Ints | None = None
     ) -> tuple[Block, State]:
+        self._begin_turn()
         self.rack.claim()
         self._stamps_s = []
         try:
@@ -121,7 +135,8 @@ class QcodesBackend(OneShotBackend):
         except (KeyboardInterrupt, InputError):
             self.rack.in_step = False  # A reply may be on its way.
             raise
-        self._estimate_hz = self.grid.to_hz(int(block.estimates()[-1]))
+        if len(block):
+            self._estimate_hz = self.grid.to_hz(int(block.estimates()[-1]))
         notes, self._recorded = (*self.warnings[self._recorded :], *block.notes), len(self.warnings)
         return replace(block, time_s=np.array(self._stamps_s), notes=notes), state
 
@@ -156,14 +171,20 @@ class QcodesBackend(OneShotBackend):
 
     def pause(self) -> None:
         """Give the instruments their settings back, and start the AWG again if it was running."""
-        self.rack.give_back()
+        if self._turns:
+            self._turns.leave(self.rack)
+        else:
+            self.rack.give_back()
 
     def reconnect(self) -> None:
+        self._begin_turn()
         self.rack.reopen()
 
     def close(self) -> None:
         """The source stays on the qubit, unless the user's own pulses start again."""
         rack = self.rack
+        if self._turns:  # The group gives them back.
+            return
         # After a fault, its message matters more than that the instruments are still away.
         with self._resources, suppress(*([] if rack.in_step else [BackendError])):
             try:
@@ -181,7 +202,12 @@ class QcodesBackend(OneShotBackend):
             self._checked_s = self.now_s()
         return self.rack.in_step
 
+    def _begin_turn(self) -> None:
+        if self._turns:
+            self._turns.begin(self.rack)
+
     def _take(self) -> None:
+        self._begin_turn()
         self._discriminator.forget()
         self.rack.take(self._waveforms)
         self._fresh, self._checked_s = self._section.discard_first, self.now_s()

@@ -86,6 +86,10 @@ class Carrier:
             time.sleep(self.settle_s)
         self._borrowed = False
 
+    def step_aside(self) -> None:
+        """Another qubit may tune the same source."""
+        self._at_hz = None
+
     def try_band(self) -> None:
         """A driver's validators can allow more than the source at hand gives."""
         advice = "Set a loop.band that it can give, and if it rounds, loop.resolution to its step"

@@ -59,6 +59,26 @@ class QcodesSection(Section):
     visa_lock: Flag = True
     twin: TwinSection | None = None
 
+    def shares_line(self, config: Config, other: Config) -> bool:
+        theirs = other.section(QcodesSection)
+        return self.awg == theirs.awg and set(self.channels) == set(theirs.channels)
+
+    def conflicts(self, config: Config, other: Config) -> Iterator[Problem]:
+        theirs = other.section(QcodesSection)
+        if self.station != theirs.station:
+            message = "they must have one Station, in which a name means one instrument."
+            yield Problem(("qcodes.station",), message)
+        if self.awg != theirs.awg or self.factory or theirs.factory:
+            return
+        mine, others = set(self.channels), set(theirs.channels)
+        twice = mine & set(theirs.gate_channels) | others & set(self.gate_channels)
+        if twice := twice | (mine & others if mine != others else set()):
+            yield Problem(
+                ("qcodes.channels",),
+                f"channel {min(twice)} of {self.awg} is used twice. Give each qubit its own pair, "
+                "or both the same pair if they are on one drive line.",
+            )
+
     def problems(self, config: Config) -> Iterator[Problem]:
         if self.channels[0] == self.channels[1]:
             yield Problem(("qcodes.channels",), f"{list(self.channels)} must be two: I, then Q.")

@@ -1,37 +1,33 @@
 """The tracker as a QCoDeS instrument."""
 
-import math
+import re
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from qcodes.instrument import Instrument
+from qcodes.instrument import ChannelTuple, Instrument
 from qcodes.parameters import ParameterBase
-from qcodes.validators import Numbers
 
-from atm_drivers.qcodes.carrier import frequency_parameter
+from atm_drivers.qcodes.channel import OneQubit, QubitChannel
 from atm_tracker.backends.seam import Backend
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.base.status import Status
-from atm_tracker.base.units import hz
-from atm_tracker.config.loading import ConfigSource
+from atm_tracker.base.errors import InputError
+from atm_tracker.config.loading import ConfigSource, load_config
+from atm_tracker.loop.group import TrackerGroup, open_trackers
 from atm_tracker.loop.tracker import Tracker
 from atm_tracker.service.client import Client
 
-_MORE_SHOTS = 50  # enough, as a rule, to show the lock anew
-_BUSY_S = 600.0  # for how long to wait for another thread's retrack
-_SLOWEST_SHOT_S = 0.1  # for how long to wait for a service
 
-
-class TrackerInstrument(Instrument):
+class TrackerInstrument(OneQubit, Instrument):
     """A tracker of its own from `config`, or the service whose control address is `address`.
 
     Its own tracker plays only inside `retrack`; `out`, `seed`, `backend` and `dry_run` are those of
     `Tracker`. `keys` and `timeout_s` are those of `Client`. Getting a parameter, or a snapshot,
     never plays a shot.
+
+    With several qubits, each has a channel with the parameters and methods: `tracker.Q1`, or
+    `tracker.qubits["Q1"]` for any name. `retrack` and `push` are then for all, and return dicts.
     """
 
     def __init__(
@@ -56,127 +52,84 @@ class TrackerInstrument(Instrument):
             )
         super().__init__(name, **kwargs)
         self._busy = threading.Lock()
-        self._targets: dict[ParameterBase, float] = {}
-        self._tracker: Tracker | Client
+        self._own: Tracker | TrackerGroup | None = None
+        self.qubits: dict[str, QubitChannel] = {}
+        trackers: Mapping[str, Tracker | Client]
         if address:
-            self._tracker = Client(address, keys=keys, timeout_s=timeout_s)
-            self.metadata["config"] = self._tracker.full_state().config
+            client = Client(address, keys=keys, timeout_s=timeout_s)
+            names = list(client.statuses())
+            several = len(names) > 1
+            trackers = {name: client.of(name) if several else client for name in names}
         else:
-            self._tracker = Tracker(config, out=out, seed=seed, backend=backend, dry_run=dry_run)
-            self._tracker.hold()
-            self.metadata["config"] = self._tracker.config.resolved()
-
-        def add(name: str, field: str, label: str, **more: Any) -> Any:
-            more.setdefault("set_cmd", False)
-            return self.add_parameter(
-                name, get_cmd=lambda: getattr(self._status(), field), label=label, **more
+            options: dict[str, Any] = {"out": out, "seed": seed, "dry_run": dry_run}
+            self._own, trackers = open_trackers(load_config(config), backend, **options)
+            self._own.hold()
+            several = len(trackers) > 1
+        for qubit, tracker in trackers.items():
+            if several:
+                self._add_channel(qubit, tracker)
+            else:
+                self._follow(tracker)
+        if several:
+            channels = list(self.qubits.values())
+            self.add_submodule(
+                "channels",
+                ChannelTuple(self, "channels", QubitChannel, channels, snapshotable=False),
             )
-
-        self.frequency = add("frequency", "carrier_hz", "Tracked frequency", unit="Hz")
-        self.lock_state = add("lock_state", "state", "Lock state")
-        self.locked = self.add_parameter("locked", get_cmd=lambda: _is_good(self._status()))
-        """Whether it is locked, or was when it was held."""
-        self.gain = add("gain", "gain_hz", "Gain", unit="Hz", set_cmd=self._fix, vals=Numbers(0))
-        """Reads the mean step in the last block. Setting it switches to that fixed gain."""
-        self.shots = add("shots", "shots", "Shots played")
-
-        def measured(name: str, field: str, label: str, **more: Any) -> Any:
-            """NaN until the check shots can tell, as a dataset takes no None."""
-            return add(
-                name, field, label, get_parser=lambda x: math.nan if x is None else x, **more
-            )
-
-        self.contrast = measured("contrast", "contrast", "Readout contrast")
-        self.false_up = measured("false_up", "false_up", "False ones")
-        self.false_down = measured("false_down", "false_down", "False zeros")
-        self.edge_width = measured("edge_width", "edge_width_hz", "Effective edge width", unit="Hz")
 
     def get_idn(self) -> dict[str, str | None]:
-        model = "local" if isinstance(self._tracker, Tracker) else "service"
-        firmware = version("atm-tracker")
+        model, firmware = "service" if self._own is None else "local", version("atm-tracker")
         return {"vendor": "atm-tracker", "model": model, "serial": None, "firmware": firmware}
 
     def push_to(self, parameter: ParameterBase, offset_hz: float = 0.0) -> None:
         """From now on, `retrack` and `push` set `parameter` to the frequency plus `offset_hz`."""
-        if not math.isfinite(offset_hz):
-            raise InputError(f"offset_hz: {offset_hz} must be finite.")
-        self._targets[frequency_parameter(parameter, "parameter")] = offset_hz
+        for channel in self.qubits.values():
+            raise InputError(
+                f"push_to: {self.name} has the qubits {', '.join(self.qubits)}. "
+                f"Name one, as in {self.name}.{channel.short_name}.push_to(...)."
+            )
+        super().push_to(parameter, offset_hz)
 
-    def push(self) -> float:
+    def push(self) -> float | Any:
         """Set those parameters now, and return the frequency. It refuses without a lock."""
-        return self._push(self._status())
+        return {name: each.push() for name, each in self.qubits.items()} or super().push()
 
-    def retrack(self, shots: int = 50, *, max_shots: int = 5000) -> float:
+    def retrack(self, shots: int = 50, *, max_shots: int = 5000) -> float | Any:
         """Track for `shots` shots, hold, push the frequency, and return it.
 
         If those do not show a lock, it goes on until they do, or raises `BackendError` once it
         has played `max_shots`. Either way the instruments are free afterwards.
         """
+        if not self.qubits:
+            return super().retrack(shots, max_shots=max_shots)
+        # All are held before any is pushed: a target may be a source that they share.
         with self._alone():
-            status, played = self._play(shots), shots
-            while not _is_good(status) and played < max_shots:
-                more = min(max(played // 4, _MORE_SHOTS), max_shots - played)
-                status, played = self._play(more), played + more
-        return self._push(status)
-
-    def action(self, shots: int = 50, *, max_shots: int = 5000) -> Callable[[], None]:
-        """`retrack` as a function for the `post_actions` of a sweep."""
-
-        def retrack() -> None:
-            self.retrack(shots, max_shots=max_shots)
-
-        return retrack
+            if self._own is None:
+                for channel in self.qubits.values():
+                    channel._tracker.hold()
+            ends = {name: each._until_good(shots, max_shots) for name, each in self.qubits.items()}
+        return {name: self.qubits[name]._push(status) for name, status in ends.items()}
 
     def resume(self) -> None:
         """Let the service track on its own again. `retrack` leaves it held."""
-        if isinstance(self._tracker, Tracker):
-            raise InputError(f"{self.name} has a tracker of its own, which plays only in retrack.")
-        self._tracker.resume()
+        for channel in self.qubits.values():
+            channel.resume()
+        if not self.qubits:
+            super().resume()
 
     def close(self) -> None:
         """Close its own tracker. A service is left as it is."""
         try:
-            if isinstance(tracker := vars(self).get("_tracker"), Tracker):
-                tracker.close()
+            if (own := vars(self).get("_own")) is not None:
+                own.close()
         finally:
             super().close()
 
-    @contextmanager
-    def _alone(self) -> Iterator[None]:
-        if not self._busy.acquire(timeout=_BUSY_S):
-            raise BackendError(f"{self.name} has been busy in another thread for {_BUSY_S:g} s.")
-        try:
-            yield
-        finally:
-            self._busy.release()
-
-    def _status(self) -> Status:
-        tracker = self._tracker
-        return tracker.status if isinstance(tracker, Tracker) else tracker.status()
-
-    def _play(self, shots: int) -> Status:
-        if isinstance(self._tracker, Client):
-            return self._tracker.retrack(shots, timeout_s=60 + shots * _SLOWEST_SHOT_S)
-        try:
-            return self._tracker.retrack(shots)
-        except BaseException:
-            self._tracker.hold()
-            raise
-
-    def _push(self, status: Status) -> float:
-        if not _is_good(status):
-            why = "its last shots showed no lock" if status.state == "held" else status.reason
-            trouble = self._tracker.trouble if isinstance(self._tracker, Tracker) else None
-            raise BackendError(f"{self.name} is not locked: {trouble or why}.")
-        for parameter, offset_hz in self._targets.items():
-            parameter.set(status.carrier_hz + offset_hz)
-        self.frequency.cache.set(status.carrier_hz)  # for snapshots that do not update
-        return status.carrier_hz
-
-    def _fix(self, gain_hz: float) -> None:
-        with self._alone():
-            self._tracker.configure(kind="fixed", gain=hz(gain_hz, None))
-
-
-def _is_good(status: Status) -> bool:
-    return status.state == "locked" or (status.state == "held" and status.last_shot_locked)
+    def _add_channel(self, qubit: str, tracker: Tracker | Client) -> None:
+        """QCoDeS takes identifiers only, and the instrument has names of its own."""
+        name = re.sub(r"\W", "_", qubit, flags=re.ASCII)
+        name = name if name[0].isalpha() else f"q{name}"
+        while hasattr(self, name) or name == "channels":
+            name += "_"
+        self.qubits[qubit] = QubitChannel(self, name, tracker)
+        self.add_submodule(name, self.qubits[qubit])

@@ -51,6 +51,23 @@ class Rack:
             for link in self.links:
                 link.release()
 
+    def step_aside(self) -> None:
+        """Leave the instruments to another qubit, and keep the user's settings for `give_back`."""
+        self.claim()
+        try:
+            if self.awg_taken:
+                if not self.in_step:
+                    for link in self.links:
+                        if link.instrument is getattr(self.awg, "instrument", None):
+                            link.resynchronise()
+                self.awg.step_aside()
+        finally:
+            self.in_step = False
+            self.uploaded &= self.awg.keeps_waveforms
+            self.carrier.step_aside()
+            for link in self.links:
+                link.release()
+
     @contextmanager
     def on_loan(self) -> Iterator[None]:
         """For trying one part by itself."""

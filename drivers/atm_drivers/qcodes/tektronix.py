@@ -36,6 +36,7 @@ _RUN_STATE, _EMPTY = "AWGControl:RSTate", '""'
 class Tektronix(Awg, Generic[Driver]):
     """Plays from the waveform list in triggered mode, with the markers of the I channel."""
 
+    keeps_waveforms = True
     asset_header: str
     """What a channel, `{}`, plays."""
     new_waveform: str
@@ -141,6 +142,12 @@ class Tektronix(Awg, Generic[Driver]):
             if time.monotonic() > deadline_s:
                 raise BackendError(f"{self.instrument.name} does not get ready for a trigger")
             state = self._assign(index)
+
+    def step_aside(self) -> None:
+        """The user's settings stay away, and the next qubit's triggers must not play our probe."""
+        if self._halted:
+            self.halt()
+            self._outputs.apply({_output(n): 0 for n in self._channels})
 
     def stop(self) -> None:
         """Give everything back. What was playing starts again from its beginning."""

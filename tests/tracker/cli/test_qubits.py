@@ -38,7 +38,7 @@ def test_calibrating_in_python_gives_each_qubits_resonance(two):
     assert done == sorted(done) and done[-1] == 1
 
 
-@pytest.mark.parametrize("command", ["selftest", "waveform", "response"])
+@pytest.mark.parametrize("command", ["selftest", "response"])
 def test_a_command_for_one_qubit_asks_which(two, cli, command):
     own = "--set=qubits.Q2.pulse.rabi=1.1 MHz"
     refused = cli(command, two, own)

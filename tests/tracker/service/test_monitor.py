@@ -77,3 +77,22 @@ def test_a_quiet_qubits_spectrum_lies_on_the_floor_and_bends_at_the_bandwidth(
         assert 0.7 < ratio < 1.4
     at_bandwidth = np.interp(floor.bandwidth_hz, found.frequency_hz, floor.psd)
     assert at_bandwidth / floor.psd[0] == pytest.approx(0.5, abs=0.02)
+
+
+def test_several_qubits_open_on_an_overview_with_each_page_a_click_away(repo, serve, spawn, page):
+    odd = "Q2 & 'ü' #$$x$$"
+    _, said = serve(repo / "configs" / "two-qubits.toml", "--set", f"qubits.Q2.name={odd}")
+    monitor = spawn("monitor", "--control", said["control"], "--port", 0, "--no-browser")
+    page.goto(re.search(r"http\S+", monitor.stdout.readline())[0])
+    states = page.locator(".state")
+    expect(states).to_have_text(["locked", "locked"])
+    page.get_by_role("link", name=odd).click()
+    expect(page.get_by_text(f"{odd} (simulated) · 18.1")).to_be_visible()
+    page.get_by_role("button", name="Hold").click()
+    expect(page.locator("#state")).to_have_text("held")
+    page.get_by_role("link", name="all qubits").click()
+    expect(states).to_have_text(["locked", "held"])
+    page.get_by_role("button", name="Resume all").click()
+    expect(page.locator("#state")).to_have_text("locked")
+    monitor.kill()
+    expect(states).to_have_count(0)

@@ -25,6 +25,8 @@ class OneShotBackend(Backend):
     block_shots = 128
     evenly_spaced = False
     any_probe = True
+    yields_on_mishap = False
+    """Whether a discarded shot ends the block, even an empty one, as other qubits are waiting."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
@@ -94,12 +96,18 @@ class OneShotBackend(Backend):
                 except ShotDiscarded as reason:
                     ready = False
                     notes.append(self._discard(reason))
+                    if self.yields_on_mishap:
+                        break
         except Exception as error:
             if not rows:
                 raise
             self._failure = error  # The shots so far are good. The next call fails.
         finally:
             steps.close()
+        if not rows:
+            places, bits = np.zeros(0, np.int32), np.zeros(0, np.uint8)
+            nothing = (tuple(notes), places, bits.astype(bool))
+            return Block(places, bits, bits, np.zeros(0), None, None, *nothing), state
         aimed, outcomes, times, truth, sigmas = zip(*rows, strict=True)
         carriers, probes, estimates, checks = np.array(aimed, dtype=np.int32).T.copy()
         return Block(

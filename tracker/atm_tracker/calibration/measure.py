@@ -103,9 +103,11 @@ def _refuse_two_lines(config: Config, grid: Grid, dwell: Dwell, found: Calibrati
         return pairs[:, :: -1 if swapped else 1].ravel()
 
     centre = round((found.resonance_hz.value - grid.low_hz) / grid.step_hz)
-    trouble = _play(scan(grid, config.pulse.probe(), centre), corrected).trouble or ""
-    if trouble.startswith(SECOND_LINE):
-        raise BackendError(f"No single resonance to calibrate on. There is {trouble}.")
+    for _ in range(2):  # One scan alone can take a drift for a second line.
+        trouble = _play(scan(grid, config.pulse.probe(), centre), corrected).trouble or ""
+        if not trouble.startswith(SECOND_LINE):
+            return
+    raise BackendError(f"No single resonance to calibrate on. There is {trouble}.")
 
 
 def _play(dwells: Dwells[Finding], dwell: Dwell) -> Finding:

@@ -31,7 +31,7 @@ def connect(
     address = control or stream.control.replace("//*:", "//0.0.0.0:").replace(
         "0.0.0.0", "127.0.0.1"
     )
-    return Client(address, keys=keys or stream.keys, **timeouts_s)
+    return Client(address, qubit=None, keys=keys or stream.keys, **timeouts_s)
 
 
 def ctl(

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from atm_tracker.base.errors import ServiceError, ServiceTimeout
+from atm_tracker.base.errors import InputError, ServiceError, ServiceTimeout
 from atm_tracker.base.status import Event
 from atm_tracker.monitor.spectrum import PAUSE_SHOTS, CarrierSpectrum
 from atm_tracker.service.client import Client
@@ -44,9 +44,9 @@ class History:
             self._lock.release()
 
     def follow(self, client: Client) -> None:
-        """Never returns. It waits for a service that is not there."""
+        """Never returns. It waits for a service, or a qubit, that is not there."""
         while True:
-            with suppress(ServiceError):
+            with suppress(InputError, ServiceError):
                 state = client.full_state()
                 with self.still():
                     self.lines.clear()

@@ -111,8 +111,9 @@ class Control:
             return msgspec.json.encode(Reply(*self._head, time.time(), True, result))
         except Exception as error:  # No request may end the service.
             text, bad = str(error)[:2000] or repr(error), isinstance(error, InputError)
-            refusal = (False, None, text, bad, isinstance(error, Ambiguous))
-            return msgspec.json.encode(Reply(*self._head, time.time(), *refusal))
+            ambiguous = isinstance(error, Ambiguous)
+            reply = Reply(*self._head, time.time(), False, None, text, bad, ambiguous)
+            return msgspec.json.encode(reply)
 
 
 def _decode(frames: list[zmq.Frame]) -> Command:

@@ -80,7 +80,7 @@ class FullState(Struct, frozen=True):
     sequences: dict[str, int]
     """The number that each topic's next message will have."""
     topic_prefix: str = ""
-    """With `[[qubits]]`, this qubit's name and a slash."""
+    """With several qubits, this one's name and a slash."""
 
 
 class Reply(Struct, frozen=True):

@@ -41,7 +41,7 @@ class Service:
     ) -> None:
         config = load_config(config)
         self._record = None if out is None else Path(out).absolute()
-        self._stop, self._several = threading.Event(), bool(config.qubits)
+        self._stop, self._subfolders = threading.Event(), bool(config.qubits)
         self._failure: Exception | None = None
         # First, so that a port in use leaves no empty record.
         sockets = Sockets(config.stream, len(config.qubits) or 1)
@@ -63,9 +63,9 @@ class Service:
             sockets.control_address,
         )
         feeds = [qubit.feed for qubit in self._qubits.values()]
-        self._publisher = Publisher(sockets.publish, feeds, named_topics=self._several)
+        self._publisher = Publisher(sockets.publish, feeds, named_topics=len(feeds) > 1)
         self._publisher.start()
-        whose = ALL if self._several else first.info.qubit
+        whose = ALL if len(feeds) > 1 else first.info.qubit
         self._control = Control(sockets, first.info.run_id, whose, self._answer)
         logging.getLogger().addHandler(self._publisher)
         self._closing = ExitStack()
@@ -142,11 +142,11 @@ class Service:
         return FullState(
             qubit.status(),
             self.publish_address,
-            self._record and str(self._record / name if self._several else self._record),
+            str(self._record / (name * self._subfolders)) if self._record else None,
             qubit.tracker.config.resolved(),
             list(qubit.feed.recent_events),
             dict(qubit.feed.sequences),
-            f"{name}/" * self._several,
+            f"{name}/" * (len(self._qubits) > 1),
         )
 
     def _carry_out(self, command: Command) -> ServiceStatus:
@@ -160,7 +160,7 @@ class Service:
                 if len(qubits) == 1:
                     raise
                 refusals[name] = error
-        for name, error in refusals.items():
+        for name, refusal in refusals.items():
             done = ", ".join(other for other in qubits if other not in refusals)
-            raise type(error)(f"{name}: {error} It was done for {done or 'no qubit'}.")
+            raise type(refusal)(f"{name}: {refusal} It was done for {done or 'no qubit'}.")
         return self._status(command)

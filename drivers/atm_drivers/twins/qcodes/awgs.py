@@ -94,11 +94,12 @@ class _Awg(ScpiInstrument, ABC):
         if not in_phase or not quadrature or len(in_phase) != len(quadrature):
             return None, False
         rate_hz = float(self.settings[self.clock])
-        return self._mix(in_phase, quadrature, rate_hz, self.markers_enabled())
+        return self._mix(in_phase, quadrature, rate_hz, self.markers_enabled(), self._bench.qubit)
 
     def _mixed(
-        self, in_phase: bytes, quadrature: bytes, rate_hz: float, enabled: int
+        self, in_phase: bytes, quadrature: bytes, rate_hz: float, enabled: int, _qubit: object
     ) -> tuple[Drive | None, bool]:
+        """Cached for each qubit, as its bench has to compute the response ahead."""
         (real, markers), (imaginary, _) = self.decode(in_phase), self.decode(quadrature)
         drive = self._bench.drive(real + 1j * imaginary, markers & enabled & 2 > 0, rate_hz)
         return drive, bool((markers & enabled & 1).any())

@@ -1,5 +1,6 @@
 """The real back end, with each instrument's address changed to that of its twin."""
 
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -48,6 +49,7 @@ class TwinBackend(QcodesBackend):
     servers: dict[str, Server]
 
     def _take(self) -> None:
+        self.bench.taken_s = time.perf_counter()
         super()._take()
         self.bench.warm_up()
 
@@ -61,26 +63,42 @@ class TwinBackend(QcodesBackend):
 
 
 def open_twin(config: Config, options: Options) -> TwinBackend:
-    section, bench = config.section(QcodesSection), Bench(config, options)
-    entries = read_station(section)
-    check_addresses(section, entries)
-    if section.factory:
-        check_factory(section.factory)
-        backend = TwinBackend(config, **stand_ins(config, bench))
-        backend.bench, backend.servers = bench, {}
-        backend.warn(_NOT_CALLED)
-        return backend
-    if section.station is None:
-        entries = {name: _WITHOUT_A_STATION[key] for key, name in needed(section).items()}
-    twins = {name: _twin_of(name, entry["type"])(bench) for name, entry in entries.items()}
-    resources, serial = ExitStack(), next(_serial)
-    servers = {name: _transport(entries[name])(twin) for name, twin in twins.items()}
-    for name, server in servers.items():
-        resources.callback(server.close)
-        entries[name] = _redirected(entries[name], server, f"{name}_twin{serial}")
-    backend = TwinBackend._open(config, entries, resources)
+    bench, entries = Bench(config, options), station_of(config)
+    if config.section(QcodesSection).factory:
+        return with_stand_ins(config, bench)
+    with ExitStack() as resources:
+        servers = {}
+        for name in entries:
+            servers[name], entries[name] = serve_twin(name, entries[name], bench, resources)
+        backend = TwinBackend._open(config, entries, resources.pop_all())
     backend.bench, backend.servers = bench, servers
     return backend
+
+
+def station_of(config: Config) -> dict[str, Entry]:
+    """The instruments that get a twin."""
+    section = config.section(QcodesSection)
+    check_addresses(section, entries := read_station(section))
+    if section.factory:
+        check_factory(section.factory)
+        return {}
+    if section.station is None:
+        return {name: _WITHOUT_A_STATION[key] for key, name in needed(section).items()}
+    return entries
+
+
+def with_stand_ins(config: Config, bench: Bench) -> TwinBackend:
+    backend = TwinBackend(config, **stand_ins(config, bench))
+    backend.bench, backend.servers = bench, {}
+    backend.warn(_NOT_CALLED)
+    return backend
+
+
+def serve_twin(name: str, entry: Entry, bench: Bench, resources: ExitStack) -> tuple[Server, Entry]:
+    """The server of an instrument's twin, and the entry that leads there."""
+    server = _transport(entry)(_twin_of(name, entry["type"])(bench))
+    resources.callback(server.close)
+    return server, _redirected(entry, server, f"{name}_twin{next(_serial)}")
 
 
 def _twin_of(name: str, driver: str) -> Callable[[Bench], ScpiInstrument]:

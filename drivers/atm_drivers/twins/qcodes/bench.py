@@ -56,7 +56,9 @@ class Bench:
         self.failure: BackendError | None = None
         self._pulses: list[SampledPulse] = []
         self._lock = threading.Lock()
-        self._origin_s: float | None = None
+        self.origin_s: float | None = None
+        self.taken_s = 0.0
+        """When its qubit last took the instruments."""
         self._flipped, self._time_s = False, 0.0
 
     def drive(self, samples: Complexes, gate_marker: Bools, sample_rate_hz: float) -> Drive | None:
@@ -80,8 +82,8 @@ class Bench:
 
     def play(self, drive: Drive | None, marker: bool) -> None:
         with self._lock:
-            self._origin_s = self._origin_s or time.perf_counter()
-            self._time_s, chance = time.perf_counter() - self._origin_s, 0.0
+            self.origin_s = self.origin_s or time.perf_counter()
+            self._time_s, chance = time.perf_counter() - self.origin_s, 0.0
             try:
                 if drive and (source_hz := self.source_hz()):
                     carrier_hz = source_hz + drive.offset_hz
