@@ -169,6 +169,11 @@ class Chooser:
             self.score(pulse, {"kind": "binary-search", **gains})
 
 
+def poor_contrast(contrast: float) -> float | None:
+    """The value for `lock.contrast`, where the lock needs to be told."""
+    return round(contrast, 2) if 0.2 <= contrast < 0.6 else None
+
+
 def largest_jump_hz(sim: SimSection) -> float:
     sizes_hz = (abs(one.amplitude_hz) for one in sim.noise if isinstance(one, Telegraph))
     return max(sizes_hz, default=0.0)

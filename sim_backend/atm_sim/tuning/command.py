@@ -2,20 +2,31 @@
 
 import json
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 from rich.console import Console
 
 from atm_sim.tuning import planner, tuner
 from atm_sim.tuning.device import Device
-from atm_sim.tuning.results import Plan, Tuning
-from atm_sim.tuning.writing import moved_files, rewrite
-from atm_tracker.base.errors import InputError
+from atm_sim.tuning.results import Tuning
+from atm_sim.tuning.writing import rewrite
+from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.units import parse_option
-from atm_tracker.cli.common import AsJson, ConfigPath, DryRun, Overrides, Seed, Switch
-from atm_tracker.config.loading import DEMO, MAX_BYTES, load_config, parse_overrides
+from atm_tracker.cli.common import (
+    AsJson,
+    ConfigPath,
+    DryRun,
+    Overrides,
+    Qubit,
+    Seed,
+    Switch,
+    configured,
+)
+from atm_tracker.config.loading import DEMO, MAX_BYTES
 from atm_tracker.files.outputs import check_new, create
 from atm_tracker.files.text import read_text
 
@@ -91,7 +102,9 @@ def plan(
     )
     with Console(stderr=True).status("simulating"):
         result = planner.plan(device)
-    _finish(result, result.to_toml(), out, as_json)
+    _print(str(result), result.to_dict(), out, as_json)
+    if out:
+        _write(result.to_toml(), out)
 
 
 def tune(
@@ -99,6 +112,7 @@ def tune(
     /,
     *,
     out: Path,
+    qubit: Qubit = None,
     shots: int | None = None,
     seed: Seed = None,
     dry_run: DryRun = False,
@@ -114,50 +128,67 @@ def tune(
     out
         A new .toml file for the tuned config.
     shots
-        The whole budget. By default 300,000, or five minutes' worth if that is less.
+        The whole budget for a qubit. By default 300,000, or five minutes' worth if that is less.
     real_time_rule
         Choose only among the rules that a sequencer can run, which leaves out bayes.
     max_duration
         Allow a pulse this long. By default none is longer than the config's.
     """
     check_new(out, "--out", (".toml",))
-    source, set_keys = config or DEMO, parse_overrides(overrides)
-    loaded, text = load_config(config, set_keys), read_text(source, MAX_BYTES)
+    source, loaded = config or DEMO, configured(config, overrides)
+    text, qubits = read_text(source, MAX_BYTES), loaded.qubits or {loaded.qubit.name: loaded}
+    names = list(qubits) if qubit is None else [loaded.one(qubit).qubit.name]
     with create(out):  # Better to learn now than after the measurement that it cannot be written.
         pass
     out.unlink()
+    results: dict[str, Tuning] = {}
     with Console(stderr=True).status("opening the back end") as status:
-        result = tuner.tune(
-            loaded,
-            shots=shots,
-            seed=seed,
-            dry_run=dry_run,
-            real_time_rule=real_time_rule,
-            max_duration_s=_time("--max-duration", max_duration),
-            progress=status.update,
-        )
-    where = "a dry run's simulated qubit" if dry_run else f"the back end {loaded.backend.kind!r}"
-    heading = f"Tuned by `atm-tracker tune` from {source.name}, on {where}.\n{result}"
-    moved = moved_files(result.config, config.parent if config else Path(), out.parent)
-    _finish(result, rewrite(text, _in_turn(set_keys, result.changes, moved), heading), out, as_json)
+        for name in names:
+            with _named(name if loaded.qubits else None):
+                results[name] = tuner.tune(
+                    loaded,
+                    qubit=name,
+                    shots=shots,
+                    seed=seed,
+                    dry_run=dry_run,
+                    real_time_rule=real_time_rule,
+                    max_duration_s=_time("--max-duration", max_duration),
+                    progress=status.update,
+                )
+    summary, data = str(first := next(iter(results.values()))), first.to_dict()
+    if loaded.qubits:
+        summary = "\n\n".join(f"{name}\n{result}" for name, result in results.items())
+        data = {"qubits": {name: result.to_dict() for name, result in results.items()}}
+    _print(summary, data, out, as_json)
+    kind = first.config.backend.kind
+    where = "a dry run's simulated qubit" if dry_run else f"the back end {kind!r}"
+    heading = f"Tuned by `atm-tracker tune` from {source.name}, on {where}.\n{summary}"
+    configs = [results[name].config if name in results else one for name, one in qubits.items()]
+    moves = config is None or config.parent.resolve() != out.parent.resolve()
+    _write(rewrite(text, configs, heading, out.parent if moves else None), out)
 
 
-def _in_turn(*steps: dict[str, object]) -> dict[str, object]:
-    """Merged so that each later change is also made later."""
-    merged: dict[str, object] = {}
-    for step in steps:
-        merged = {key: value for key, value in merged.items() if key not in step} | step
-    return merged
+@contextmanager
+def _named(qubit: str | None) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, BackendError) as error:
+        if qubit is None:
+            raise
+        kind = InputError if isinstance(error, InputError) else BackendError
+        raise kind(f"{qubit}: {error}\nNothing was written. --qubit tunes one alone.") from None
 
 
-def _finish(result: Plan | Tuning, text: str, out: Path | None, as_json: bool) -> None:
-    """Print first, so that a full disk loses nothing."""
-    data = result.to_dict() | {"file": out and str(out)}
-    print(json.dumps(data, indent=2, allow_nan=False) if as_json else result)
-    if out:
-        with create(out) as file:
-            file.write(text.encode("utf-8"))
-        print(f"Wrote {out}", file=sys.stderr)
+def _print(summary: str, data: dict[str, Any], out: Path | None, as_json: bool) -> None:
+    """This comes before the file, so that a full disk loses nothing."""
+    data = data | {"file": out and str(out)}
+    print(json.dumps(data, indent=2, allow_nan=False) if as_json else summary)
+
+
+def _write(text: str, out: Path) -> None:
+    with create(out) as file:
+        file.write(text.encode("utf-8"))
+    print(f"Wrote {out}", file=sys.stderr)
 
 
 def _time(flag: str, text: str | None) -> float | None:

@@ -104,7 +104,7 @@ class Device:
         return float(decay ** (-1 / (1 + self.exponent)))
 
     def sim(self, shot_rate_hz: float, *, jumps: bool = True) -> dict[str, Any]:
-        """`[sim]`. What is faster than half the shot rate differs from shot to shot: white noise."""
+        """`[sim]`. Noise faster than half the shot rate differs from shot to shot: it is white."""
         psd = self.psd_at_1_hz()
         noise: list[dict[str, Any]] = [
             {"kind": "pink", "asd": _density(psd), "exponent": float(self.exponent)}

@@ -22,10 +22,19 @@ from atm_tracker.pulses.response import flip_probability
 from atm_tracker.record.run import Run
 
 _LEAST_LOCKED = 0.5
+_PLATEAU = 0.35  # of the pulse's reach: where the calibration measures the contrast
 _MATCHING_SHOTS = 200_000
 # Where the survey sees no noise, the model gets 1/f noise that crosses the floor at this many
 # cycles in the survey.
 _UNSEEN_CYCLES = 3
+
+
+def for_survey(config: Config) -> Config:
+    """`auto` with dense checks. The far ones lie on the plateau, where only dephasing tells."""
+    edge = measure_edge(config.pulse.probe())
+    offset = hz(_PLATEAU * abs(edge.far_edge_hz - edge.lock_offset_hz))
+    checks = {"lock.check_every": 8, "lock.check_offset": offset}
+    return config.replace({"controller": {"kind": "auto"}, **checks})
 
 
 def fit_model(config: Config, grid: Grid, calibration: Calibration | None, survey: Run) -> Config:
@@ -56,7 +65,7 @@ def fit_model(config: Config, grid: Grid, calibration: Calibration | None, surve
         sim = _readout_and_t2(config.pulse.probe(), calibration, checks)
     else:  # The shots on the edge show the errors' difference, and the far checks their sum.
         ones = float(survey.outcome[survey.confirmed].mean())
-        sim = _readout(ones - checks.contrast.value / 2, checks.contrast.value)
+        sim = _readout(ones - checks.far.value / 2, checks.far.value)
     model = load_config({name: resolved[name] for name in ("pulse", "lock")} | {"loop": loop})
     return _with_drive_error(model.replace({"sim": sim | {"noise": noise}}), checks)
 
@@ -90,7 +99,7 @@ def _readout(false_up: float, contrast: float) -> dict[str, Any]:
 def _readout_and_t2(pulse: Probe, calibration: Calibration, checks: Checks) -> dict[str, Any]:
     """Dephasing lowers the difference of pulse and mirror on the plateau, but not their sum."""
     reach_hz = abs(measure_edge(pulse).far_edge_hz)
-    places_hz = np.outer([-1, 1], [0.35 * reach_hz, checks.far_hz])
+    places_hz = np.outer([-1, 1], [_PLATEAU * reach_hz, checks.far_hz])
     summed = float(flip_probability(pulse, places_hz[:, 0], tolerance=1e-3).sum())
     table = _readout(calibration.false_up.value, calibration.contrast.value / summed)
     contrast: float = 1 - table["false_up"] - table["false_down"]
@@ -99,11 +108,11 @@ def _readout_and_t2(pulse: Probe, calibration: Calibration, checks: Checks) -> d
         flips = flip_probability(pulse, places_hz[:, 1], t2_s=t2_s, tolerance=1e-3)
         return contrast * abs(float(flips[0] - flips[1]))
 
-    error = math.hypot(checks.contrast.error, calibration.contrast.error)
-    if checks.contrast.value > seen(None) - 2 * error:
+    error = math.hypot(checks.far.error, calibration.contrast.error)
+    if checks.far.value > seen(None) - 2 * error:
         return table
     times_s = [float(f"{pulse.duration_s * 2 ** (rung / 2):.2g}") for rung in range(-3, 11)]
-    t2_s = min(times_s, key=lambda time_s: abs(seen(time_s) - checks.contrast.value))
+    t2_s = min(times_s, key=lambda time_s: abs(seen(time_s) - checks.far.value))
     return table | {"t2": seconds(t2_s)}
 
 

@@ -7,7 +7,7 @@ from functools import cache
 
 from atm_sim.compare.contenders import best_ramsey
 from atm_sim.compare.scenarios import widest_band
-from atm_sim.tuning.choice import Candidate, Chooser, Table
+from atm_sim.tuning.choice import Candidate, Chooser, Table, poor_contrast
 from atm_sim.tuning.device import Device
 from atm_sim.tuning.results import Forecast, Plan
 from atm_sim.tuning.shapes import sharpest, wanted_range_hz
@@ -102,6 +102,8 @@ def _table(device: Device, pulse: Table, every: int, *, jumps: bool = True) -> T
     window_hz = max(4 * section.span_hz, 10 * device.untracked_hz(), 2 * _jump_hz(device))
     if window_hz > LockSection().window_hz:
         table["lock"] = {"window": hz(window_hz, 2)}
+    if contrast := poor_contrast(1 - device.false_up - device.false_down):
+        table.setdefault("lock", {})["contrast"] = contrast
     if window_hz > _USUAL_HALF_BAND_HZ / 2:
         table["loop"]["band"] = widest_band(carrier_hz, 1.0)
     return table | {"sim": device.sim(rate_hz, jumps=jumps)}

@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 
 
 class Forecast(NamedTuple):
-    """With one tracking shot in `every`, or with none. The figures are None if nothing is gained."""
+    """With one tracking shot in `every`, or with none. Without a gain, the figures are None."""
 
     every: int | None
     rms_hz: float | None

@@ -48,7 +48,7 @@ def sharpest(
                 t2_s=t2_s,
                 drive_tolerance_db=drive_tolerance_db,
                 full_rabi=True,
-                max_span_hz=1.6 * share * range_hz,  # Far check shots go halfway along it.
+                max_span_hz=1.6 * share * range_hz,  # Beyond the range, anything goes.
             )
         except InputError:  # beyond what can be designed
             return None

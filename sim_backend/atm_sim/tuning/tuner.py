@@ -8,8 +8,8 @@ import numpy as np
 
 from atm_sim.config import SimSection
 from atm_sim.tuning.bench import Bench, Opener
-from atm_sim.tuning.choice import Abilities, Candidate, Chooser, Table
-from atm_sim.tuning.model import describe_model, fit_model
+from atm_sim.tuning.choice import Abilities, Candidate, Chooser, Table, poor_contrast
+from atm_sim.tuning.model import describe_model, fit_model, for_survey
 from atm_sim.tuning.results import Measured, Tuning
 from atm_tracker.backends.seam import Backend, Options, choose_seed
 from atm_tracker.base.errors import BackendError, InputError
@@ -18,6 +18,7 @@ from atm_tracker.base.units import hz, seconds
 from atm_tracker.calibration.result import Calibration
 from atm_tracker.config.controller import KEYS_BY_KIND
 from atm_tracker.config.loading import Config, ConfigSource, load_config
+from atm_tracker.lock.neighbours import alone
 from atm_tracker.loop.length import whole_shots
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.record.run import Run
@@ -33,6 +34,7 @@ _PARTS = 12
 def tune(
     config: ConfigSource = None,
     *,
+    qubit: str | None = None,
     shots: float | None = None,
     seed: int | None = None,
     backend: Backend | Opener | None = None,
@@ -43,17 +45,16 @@ def tune(
 ) -> Tuning:
     """Measure one qubit, and find the keys of its config to change. No file is written.
 
+    `qubit` names an entry of `[[qubits]]`. The result is for that qubit's own config.
     `shots` is the whole budget: by default 300,000, or five minutes' worth if that is less.
     `backend` takes the configured one's place. It is a function that opens a back end for a
     config, or an open back end. That is left open, and keeps its pulse unless it can play any.
     `real_time_rule` rules out `bayes`. The pulse is no longer than the config's, unless
     `max_duration_s` allows it. `progress` is told the name of each stage.
     """
-    given, say = load_config(config), progress or (lambda stage: None)
-    if given.qubits:
-        raise InputError(
-            f"qubits: tune takes one qubit's config, as in config.one({next(iter(given.qubits))!r})."
-        )
+    whole, say = load_config(config), progress or (lambda stage: None)
+    own = whole.one(qubit)
+    given = alone(whole, own.qubit.name)
     longest_s = _longest_s(given, max_duration_s)
     bench = Bench(backend, Options(choose_seed(seed), dry_run), _budget(given, shots))
     able, grid = bench.abilities(given, real_time=real_time_rule)
@@ -64,10 +65,10 @@ def tune(
     changes, reasons = dict[str, Any](), [f"The calibration failed: {found}"]
     if calibration:
         changes, reasons = _corrections(given, grid, calibration, bench)
-    start = given.replace(changes)
+    start = given.replace(changes | ({} if given.loop.band_hz else {"loop.band": _band(grid)}))
 
     say("surveying the noise")
-    surveying = start.replace({"controller": {"kind": "auto"}, "lock.check_every": 8})
+    surveying = for_survey(start)
     survey = bench.track(surveying, round(0.6 * (bench.budget - bench.spent)))
 
     say("choosing on a model")
@@ -75,7 +76,8 @@ def tune(
         model = fit_model(surveying, grid, calibration, survey)
     except BackendError as error:
         raise BackendError("\n".join([*reasons, str(error)])) from None
-    chooser = Chooser(model.replace({"lock": start.resolved()["lock"]}))
+    model = model.replace({"lock": start.resolved()["lock"]})
+    chooser = Chooser(model)
     first = chooser.score(*_tables(start, able))
     chooser.explore(first.pulse, longest_s, able)
     ranking = chooser.ranking()
@@ -98,9 +100,12 @@ def tune(
             f"this back end runs is {1 - _WORTH_A_CHANGE:.0%} better."
         )
     changes |= _changes(start, first, chosen)
+    if "loop.carrier" in changes and own.loop.band_hz is None:
+        changes["loop.band"] = _band(own.grid() if whole.qubits else grid)
+        reasons.append("loop.band: as it was. Left out, it would move with the carrier.")
     return Tuning(
         changes=changes,
-        config=given.replace(changes),
+        config=own.replace(changes),
         reasons=tuple(reasons),
         start=first,
         chosen=chosen,
@@ -155,10 +160,14 @@ def _corrections(
     if room and abs(away_hz) > 2 * edge.sensitivity_hz:
         changes["loop.carrier"] = hz(grid.to_hz(grid.to_carrier(resonance_hz)), None)
         reasons.append(f"loop.carrier: the resonance was {hz(away_hz, 3)} from the old value.")
-        if config.loop.band_hz is None:
-            changes["loop.band"] = [hz(low_hz, None), hz(high_hz, None)]
-            reasons.append("loop.band: as it was. Left out, it would move with the carrier.")
+    if config.lock.contrast is None and (contrast := poor_contrast(found.contrast.value)):
+        changes["lock.contrast"] = contrast
+        reasons.append("lock.contrast: it is so low that each lock would first have to measure it.")
     return changes, reasons
+
+
+def _band(grid: Grid) -> list[str]:
+    return [hz(grid.to_hz(carrier), None) for carrier in (0, grid.top)]
 
 
 def _tables(config: Config, able: Abilities) -> tuple[Table, Table]:
@@ -232,7 +241,7 @@ def _verdict(start: Candidate, choice: Candidate, old: Measured, new: Measured) 
 
 def _on_the_model(model: Config, *, calibrated: bool) -> Iterator[str]:
     if not calibrated:
-        yield "The survey locked all the same. Its check shots give the readout's errors, but no T2."
+        yield "The survey locked anyway. Its check shots give the readout's errors, but no T2."
     yield f"The model has {'; '.join(describe_model(model))}."
     if error_db := model.section(SimSection).drive_error_db:
         yield (

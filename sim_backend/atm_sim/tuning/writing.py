@@ -1,14 +1,20 @@
 """Write a config: a new one with comments, or a user's own again with some keys changed."""
 
 import os
-from collections.abc import Iterator, Mapping
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import tomlkit
-from tomlkit.items import Table
+from tomlkit.exceptions import TOMLKitError
+from tomlkit.items import Item
 
-from atm_tracker.config import Config
+from atm_sim.tuning.choice import Table
+from atm_tracker.config.controller import ControllerSection
+from atm_tracker.config.loading import Config, overridden
+from atm_tracker.config.qubits import expand
 
 _COMMENTS = {
     "pulse.rabi": "set your instrument's amplitude to give this",
@@ -18,6 +24,7 @@ _COMMENTS = {
     "loop.shot_rate": "one pulse, one readout and one reset",
     "loop.band": "the carrier never leaves this",
     "lock.window": "how far the search looks",
+    "lock.contrast": "of the readout",
     "controller.kind": "finds its own gain, and runs on every back end",
     "controller.tones": "predicted, and not only followed",
     "sim": "the qubit of a simulated or a dry run. A real run ignores it",
@@ -42,50 +49,71 @@ def new_config(table: Mapping[str, Any], heading: str) -> str:
     return f"{_commented(heading)}\n{tomlkit.dumps(document)}"
 
 
-def rewrite(text: str, changes: Mapping[str, Any], heading: str) -> str:
-    """`text` under a new heading, with `changes` made as `Config.replace` makes them.
+def rewrite(text: str, configs: Sequence[Config], heading: str, folder: Path | None = None) -> str:
+    """`text` under a new heading, changed so that it holds `configs`: its own, or its qubits'.
 
-    Comments and all other keys stay. A key that has to go becomes a comment, with its own.
+    Comments and all other keys stay. A key that has to go becomes a comment, with its own. If the
+    text moves to another `folder`, the files that it names are named from there.
     """
-    document = tomlkit.parse(text.replace("\N{NO-BREAK SPACE}", " "))
-    dropped = []
-    for dotted, value in changes.items():
-        *parents, last = dotted.replace("[", ".").replace("]", "").split(".")
-        node: Any = document
-        for part in parents:
-            node = node[int(part)] if isinstance(node, list) else node.setdefault(part, {})
-        if isinstance(node, list):
-            node[int(last)] = value
-        elif isinstance(value, dict) and isinstance(old := node.get(last), dict):
-            for key in [key for key in old if key not in value]:
-                item = old.item(key) if isinstance(old, Table) else tomlkit.item(old[key])
-                dropped.append(f"{dotted}.{key} = {item.as_string()}  {item.trivia.comment}")
-                del old[key]
-            for key in value:
-                node[last][key] = value[key]
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
+    wanted = tomllib.loads(text)
+    _update_all(wanted, tomllib.loads(text), configs, folder, [])
+    # Among dotted or scattered tables, tomlkit can misplace a new key, or fail.
+    with suppress(LookupError, ValueError, TOMLKitError):
+        document, dropped = tomlkit.parse(text), list[str]()
+        _update_all(document, tomllib.loads(text), configs, folder, dropped)
+        if tomllib.loads(new := tomlkit.dumps(document)) == wanted:
+            lines = ["No longer used:", *(f"  {line}" for line in dropped)] if dropped else []
+            return _commented("\n".join([heading, *lines])) + f"\n{new}"
+    before = _commented(f"This config's layout could not be kept. It was:\n\n{text}")
+    return f"{_commented(heading)}\n{tomlkit.dumps(wanted)}\n{before}"
+
+
+def _update_all(
+    root: Any, given: Table, configs: Sequence[Config], folder: Path | None, dropped: list[str]
+) -> None:
+    entries = {entry["name"]: entry for entry in root.get("qubits", ())}
+    for config in configs:
+        table = overridden(config._table, dict(_files(config, folder)) if folder else {})
+        if not entries:
+            _update(root, given, table, "", dropped)
+            continue
+        # An entry cannot remove a key that all qubits have, so it gives that key its default.
+        usual = ControllerSection().model_dump(mode="json", by_alias=True, exclude_none=True)
+        common = {key: usual[key] for key in given.get("controller", {}) if key in usual}
+        table["controller"] = common | table.get("controller", {})
+        name = config.qubit.name
+        _update(entries[name], expand(given, "")[name], table, f"{name}: ", dropped)
+
+
+def _update(node: Any, old: Table, new: Table, path: str, dropped: list[str]) -> None:
+    """Change in `node` what differs between the two tables."""
+    for key in [key for key in old if key not in new and key in node]:
+        comment = node[key].trivia.comment if isinstance(node[key], Item) else ""
+        dropped.append(f"{path}{key} = {tomlkit.item(old[key]).as_string()}  {comment}")
+        del node[key]
+    for key, value in new.items():
+        if value == (before := old.get(key, {})):
+            continue
+        if isinstance(value, dict) and isinstance(before, dict):
+            if key not in node:
+                node[key] = {}
+            _update(node[key], before, value, f"{path}{key}.", dropped)
+        elif key in node and _tables(value) and _tables(before) and len(value) == len(before):
+            for index, (one, other) in enumerate(zip(before, value, strict=True)):
+                _update(node[key][index], one, other, f"{path}{key}.{index}.", dropped)
         else:
-            node[last] = value
-    if dropped:
-        heading = "\n".join([heading, "No longer used:", *(f"  {line}" for line in dropped)])
-    return f"{_commented(heading)}\n{tomlkit.dumps(document)}"
+            node[key] = value
 
 
-def moved_files(config: Config, folder: Path, out_folder: Path) -> dict[str, str]:
-    """The keys that name a file beside the config, as a config in `out_folder` has to name it."""
-    folder, out_folder = folder.resolve(), out_folder.resolve()
-    moved = {}
-    for key, path in _files(config) if folder != out_folder else ():
-        try:
-            moved[key] = Path(os.path.relpath(path.resolve(), out_folder)).as_posix()
-        except ValueError:  # on another drive
-            moved[key] = path.as_posix()
-    return moved
+def _tables(value: object) -> bool:
+    return isinstance(value, list) and all(isinstance(entry, dict) for entry in value)
 
 
-def _files(config: Config) -> Iterator[tuple[str, Path]]:
-    """A relative path is the one kind of value that resolves to its own text with a folder added."""
+def _files(config: Config, folder: Path) -> Iterator[tuple[str, str]]:
+    """Each key with a relative path, and that path from `folder`. No other value becomes one."""
 
-    def walk(given: Any, resolved: Any, key: str) -> Iterator[tuple[str, Path]]:
+    def walk(given: Any, resolved: Any, key: str) -> Iterator[tuple[str, str]]:
         if isinstance(given, dict) and isinstance(resolved, dict):
             for name in given.keys() & resolved.keys():
                 yield from walk(given[name], resolved[name], f"{key}.{name}")
@@ -94,8 +122,10 @@ def _files(config: Config) -> Iterator[tuple[str, Path]]:
                 yield from walk(*pair, f"{key}.{index}")
         elif isinstance(given, str) and isinstance(resolved, str):
             relative = not Path(given).is_absolute() and not given.startswith("~")
-            if relative and Path(resolved).is_absolute():
-                yield key[1:], Path(resolved)
+            if relative and (path := Path(resolved)).is_absolute():
+                with suppress(ValueError):  # on another drive
+                    path = Path(os.path.relpath(path.resolve(), folder.resolve()))
+                yield key[1:], path.as_posix()
 
     return walk(config._table, config.resolved(), "")
 
