@@ -40,7 +40,9 @@ if __name__ == "__main__":
             shots = np.array([np.argmin(np.append(run.locked[ONSET:], False)) for run in runs])
             median, most = np.percentile(shots, [50, 95])
             late = np.count_nonzero(shots > 1000)
-            print(f"{name}: median {median:.0f}, 95 % within {most:.0f}; over 1,000: {late}/{seeds}")
+            print(
+                f"{name}: median {median:.0f}, 95 % within {most:.0f}; over 1,000: {late}/{seeds}"
+            )
     for controller in ({"kind": "auto"}, {"gain": "9 kHz"}, {"kind": "binary-search"}):
         drift = [{"kind": "tone", "amplitude": "50 kHz", "frequency": "1 Hz"}]
         with Tracker({"controller": controller, "sim": POOR | {"noise": drift}}, seed=2) as tracker:

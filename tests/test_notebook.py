@@ -9,9 +9,8 @@ from atm_sim.tuning import Device, plan
 from atm_tracker import AtmPulse, analyze, calibrate, design_pulse, track
 
 config = {"pulse": AtmPulse(fall_s=20e-6), "sim": {"noise": [{"kind": "walk"}]}}
-device = Device(
-    frequency_hz=18e9, t2_star_s=5e-6, measured_over_s=60, t2_s=5e-4, max_rabi_hz=1e6, readout_s=6e-5
-)
+times = dict(t2_star_s=5e-6, measured_over_s=60, t2_s=5e-4, readout_s=6e-5)
+device = Device(frequency_hz=18e9, max_rabi_hz=1e6, **times)
 run = track(config, shots=3e4, seed=1)
 """
 RESULTS = {
@@ -20,7 +19,7 @@ RESULTS = {
     "calibrate(config, shots=4e3, seed=1)": "false_down",
     "AtmPulse()": "30 us",
     "design_pulse()": "kHz",
-    'compare_controllers(scenarios=["walk"], controllers=["auto"], shots=10_000, seeds=[1])': "auto",
+    'compare_controllers(config, controllers=["auto"], shots=10_000, seeds=[1])': "auto",
     "plan(device)": "T2*",
 }
 

@@ -31,7 +31,7 @@ def configured(repo):
     """The shipped config with overrides, in which `__` stands for a dot."""
 
     def make(**overrides):
-        usual = {"controller.kind": "fixed", "backend.retry_wait": "0 s"}
+        usual = {"pulse": {}, "controller.kind": "fixed", "backend.retry_wait": "0 s"}
         given = {key.replace("__", "."): value for key, value in overrides.items()}
         return load_config(repo / "configs" / "opx.toml", usual | given)
 

@@ -48,7 +48,7 @@ def fit_response(config: Config, survey: Survey, sign: int) -> Calibration:
             "the first shots after a long step of the carrier miss the qubit: give the source "
             "more time to settle (qcodes.settle)"
         )
-    survey = Survey(*(column[..., there] for column in survey))
+    survey = Survey._make(column[..., there] for column in survey)
     swapped = inverted != (sign < 0)
     guides, ones = (
         np.abs(inverted - rows[1:])[:: -1 if swapped else 1]

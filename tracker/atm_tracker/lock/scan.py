@@ -103,8 +103,8 @@ def scan(grid: Grid, probe: Probe, centre: int, check_hz: float | None = None) -
         spread_hz = np.quantile(np.abs(offsets_hz[fits.index(one)]), 0.68)
         return Finding(
             None,
-            f"noise too fast to follow: it, or dephasing, smears the qubit by +-{hz(spread_hz, 2)}, "
-            f"and the checks allow {hz(check_hz, 2)} (lock.check_offset)",
+            f"noise too fast to follow: it, or dephasing, smears the qubit by "
+            f"+-{hz(spread_hz, 2)}, and the checks allow {hz(check_hz, 2)} (lock.check_offset)",
         )
     carrier = min(max(centre + round(one.place_hz / grid.step_hz), 0), grid.top)
     return Finding(carrier, contrast=float(one.contrast) * (1.0 if faint else sharpness))

@@ -92,7 +92,7 @@ def _column(name: str, values: ArrayLike) -> NDArray[Any]:
 
 def _times(time_s: ArrayLike | None, shots: int, config: Config) -> Floats:
     if time_s is None:
-        return np.arange(shots) * (1 / config.loop.shot_rate_hz)
+        return np.arange(shots, dtype=np.float64) * (1 / config.loop.shot_rate_hz)
     times = _column("time_s", time_s).astype(np.float64)
     if len(times) != shots:
         raise InputError(

@@ -118,7 +118,7 @@ def _count_checks(run: Run, checks: dict[int, Floats]) -> None:
     cell, distance_hz = 2 * flips + (run.outcome[index] != flips), np.rint(np.abs(offset_hz))
     for each in np.unique(distance_hz):
         counts = np.bincount((4 * crowded + cell)[distance_hz == each], minlength=8)
-        checks[int(each)] = checks.get(int(each), 0) + counts.reshape(2, 2, 2)
+        checks[int(each)] = checks.get(int(each), np.zeros((2, 2, 2))) + counts.reshape(2, 2, 2)
 
 
 def _health(checks: dict[int, Floats]) -> Health | None:
