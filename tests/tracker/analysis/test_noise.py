@@ -130,7 +130,8 @@ def test_a_calibration_that_the_data_contradict_is_called_out(simulate, tmp_path
 @pytest.mark.parametrize("probes", ["mirrored", "paired", "single"])
 @pytest.mark.parametrize("gain", ["2 kHz", "36 kHz", "73 kHz", "200 kHz", "auto", "binary-search"])
 def test_a_quiet_qubit_with_a_lopsided_readout_shows_nothing(config, gain, probes):
-    settings = config(gain=gain, loop={"probes": probes}, false_down=0.15)
+    checks = 0 if gain == "200 kHz" else 20  # With such steps, the check shots can end the lock.
+    settings = config(gain=gain, loop={"probes": probes}, checks=checks, false_down=0.15)
     found = analyze(track(settings, shots=150_000, seed=3))
     assert (found.tones, found.jumps, found.power_law) == ([], [], None)
     # At 3.5 standard errors, one of the 750 bands of these runs may show by chance.
@@ -191,7 +192,7 @@ def test_the_errors_are_as_wide_as_the_scatter_over_seeds(config):
 
 
 def test_harmonics_that_the_edge_makes_are_not_listed(simulate):
-    found = analyze(simulate("swing", t2="50 us", shots=1_000_000))
+    found = analyze(simulate("swing", t2="50 us", shots=1_000_000, checks=0))
     assert [round(tone.frequency_hz.value) for tone in found.tones] == [12]
     assert any("not listed" in note for note in found.notes)
 

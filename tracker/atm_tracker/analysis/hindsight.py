@@ -154,7 +154,7 @@ def _smooth(learned: _Learned, inputs: Inputs, time_s: Floats) -> tuple[Floats, 
     # A time between two shots becomes a moment with no shot.
     extra_s = np.setdiff1d(time_s, inputs.time_s, assume_unique=True)
     at = inputs.time_s.searchsorted(extra_s)
-    fills = (extra_s, inputs.carrier_hz[0], 0, np.nan, 0, 0, 0)
+    fills: tuple[ArrayLike, ...] = (extra_s, inputs.carrier_hz[0], 0, np.nan, 0, 0, 0)
     moments = Inputs(*(np.insert(one, at, fill) for one, fill in zip(inputs, fills, strict=True)))
     jumps = [one for one in learned.jumps if inputs.time_s[0] < one.time_s <= inputs.time_s[-1]]
     moments.step_hz[:] = moments.step_hz2[:] = 0

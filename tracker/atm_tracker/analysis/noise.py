@@ -43,7 +43,8 @@ class QubitNoise:
         self.fitter = ModelFit(bands, fit, self._floor_error, self._passed)
         qubit = self._psd - self._floors[:, None]
         self._qubit = qubit[0]
-        uneven = np.hypot(self._floor_error, _LOOP_ERROR * self._passed)
+        varied = fit.slope.value**2 * max(moments.square_step_hz2 - moments.mean_step_hz**2, 0)
+        uneven = np.hypot(self._floor_error, math.sqrt(_LOOP_ERROR**2 + varied) * self._passed)
         self._systematic = np.hypot((qubit[2] - qubit[1]) / 2, self._floors[0] * uneven)
         by_chance = _quantile(bands.counts, _SEEN_SIGMAS) - 1
         limit = np.hypot(self._floors[0] * by_chance, _SEEN_SIGMAS * self._systematic)
