@@ -165,3 +165,10 @@ def test_an_analysis_shows_itself_briefly_and_plots(simulate, tmp_path):
     assert len(repr(found).splitlines()) < len(str(found).splitlines())
     assert len(found.plot(tmp_path / "a.png").subfigs) == 3
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_white_noise_that_passes_for_a_blunt_edge_is_called_out(config):
+    run = track(config("pink", {"kind": "white", "asd": "450 Hz/rtHz"}), shots=100_000, seed=1)
+    found = analyze(run)
+    assert any("white noise" in note for note in found.notes)
+    assert found.with_tracking.t2_star_at_least_s < 1.05 / (math.sqrt(2) * math.pi * error_hz(run))

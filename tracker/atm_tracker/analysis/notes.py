@@ -93,6 +93,12 @@ def on_dephasing(spectral: Spectral, tracked: Dephasing) -> Iterator[str]:
             "The loop's error is too small to see in the outcomes alone. The tracked T2* assumes "
             "that the fitted noise goes on below the floor. Its lower bound does not."
         )
+    if tracked.in_doubt:
+        yield (
+            "The edge is wider than the pulse and the noise that was seen explain. That is either "
+            "dephasing within the pulse, or white noise, which differs from shot to shot. If it is "
+            "white noise, the tracked T2* is as short as its lower bound."
+        )
     wide = tracked.rms_hz and tracked.rms_hz.value > spectral.prior.sensitivity_hz / 2
     if wide and not spectral.predicted:
         yield (

@@ -128,6 +128,12 @@ class Dephasing(Struct, frozen=True):
     extrapolated: bool = False
     """Whether σ assumes that the fitted noise goes on below the floor. The bound never does."""
 
+    @property
+    def in_doubt(self) -> bool:
+        """Whether noise with no memory could make T2* far shorter than its error allows."""
+        t2 = self.t2_star_s
+        return bool(t2 and self.t2_star_at_least_s < t2.value - 3 * t2.error)
+
 
 class Analysis(Struct, frozen=True, kw_only=True):
     """All that `analyze` finds. What the run cannot tell is None, and `notes` says why."""

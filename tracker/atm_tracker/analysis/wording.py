@@ -111,4 +111,6 @@ def dephasing_text(dephasing: Dephasing) -> str:
     if not (dephasing.t2_star_s and dephasing.rms_hz):
         return bound
     text = f"{with_error(dephasing.t2_star_s, 'time')} ({hz(dephasing.rms_hz.value, 3)} rms)"
+    if dephasing.in_doubt and not dephasing.extrapolated:
+        return f"{text} without white noise, and {bound}"
     return f"{text} by the fitted noise, and {bound}" if dephasing.extrapolated else text
