@@ -72,7 +72,9 @@ def _as_choice(test: Operation) -> Choice:
     if test.sign not in LOGIC:
         return Choice(test, 1, 0, BIT)
     assert isinstance(test.left, Operation)
-    return Choice(test.left, *((test.right, 0) if test.sign == "and" else (1, test.right)), BIT)
+    if test.sign == "and":
+        return Choice(test.left, test.right, 0, BIT)
+    return Choice(test.left, 1, test.right, BIT)
 
 
 def _needs(value: Expression) -> int:

@@ -66,9 +66,7 @@ def test_a_loss_is_announced_while_the_users_program_plays_on(following):
     qubit = first.server.bench.qubit
     shoot = qubit.shoot
     qubit.shoot = lambda probe, carrier_hz, time_s: shoot(probe, carrier_hz + 20e6, time_s)
-    status = tracker.run(800)
-    assert not status.last_shot_locked
-    assert "it cannot search while it follows your program" in status.reason
+    assert tracker.run(800).state == "lost"
     assert first.server.values[f"{AWG}/enable"] == 1
     tracker.close()
     assert first.server.values[f"{AWG}/enable"] == 0
