@@ -41,14 +41,15 @@ class Bench:
 
     def load_program(self, elf: bytes) -> None:
         self._elf = elf
+        declared = json.loads((elf and section(elf, ".waveforms")) or "{}").get("waveforms", [])
+        self._lengths = [int(wave["length"]) for wave in declared]
         self._sequencer: Sequencer | None = None
         self._waves: dict[int, Complexes] = {}
         self._table: dict[int, tuple[int, int]] = {}
 
     def load_wave(self, index: int, raw: Any) -> None:
         """`raw` has I and Q in turn, as 16-bit words."""
-        declared = json.loads(section(self._elf, ".waveforms"))["waveforms"]
-        if index >= len(declared) or 2 * int(declared[index]["length"]) != len(raw):
+        if index >= len(self._lengths) or 2 * self._lengths[index] != len(raw):
             raise RuntimeError(f"Waveform {index} does not match the program's placeholder.")
         levels = np.asarray(raw, dtype=np.uint16).view(np.int16) / 32767
         self._waves[index] = levels[0::2] + 1j * levels[1::2]
@@ -89,8 +90,7 @@ class Bench:
                     values[f"{_LOGGER}/data/0/wave"] = np.array(logged)
             return seen_by_input(zurich, values, bit) if pulse.source == heard else 0
 
-        declared = json.loads(section(self._elf, ".waveforms") or "{}").get("waveforms", [])
-        lengths = {n: int(declared[w]["length"]) << rate for n, (w, rate) in self._table.items()}
+        lengths = {n: self._lengths[w] << rate for n, (w, rate) in self._table.items()}
         sequencer.start([], lengths, answer)
         return sequencer, path.clock_hz
 
