@@ -66,6 +66,8 @@ class SimulatedGroup(BackendGroup):
             wall_s = time.perf_counter() - self._origin_s if self._origin_s > 0 else now_s
             self._end_s = max(now_s + _PACED_ROUND_S, min(wall_s, self._end_s))
             time.sleep(max(self._end_s - wall_s, 0))
+        else:
+            super().end_round(shots)
 
 
 def _delays_s(qubits: Mapping[str, Config]) -> list[float]:

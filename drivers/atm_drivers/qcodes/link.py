@@ -16,7 +16,7 @@ from qcodes.instrument import Instrument, VisaInstrument
 from atm_tracker.base.errors import BackendError
 
 _MAX_STALE = 100
-_LONGEST_WAIT_MS = 180_000  # in place of a time-out of None
+LONGEST_WAIT_MS = 180_000  # in place of a time-out of None
 _LOCK_WAIT_MS = 1000
 # These belong to a VISA session, so a new one has to be given them. Most are a serial port's.
 _SESSION = (
@@ -112,7 +112,7 @@ class Link:
     def _drain(self) -> None:
         handle = self.instrument.visa_handle
         if math.isinf(handle.timeout):
-            handle.timeout, self._endless = _LONGEST_WAIT_MS, True
+            handle.timeout, self._endless = LONGEST_WAIT_MS, True
         self._lock()
         if isinstance(handle, TCPIPSocket):
             _send_at_once(handle)

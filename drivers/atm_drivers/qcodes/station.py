@@ -17,7 +17,7 @@ from ruamel.yaml.error import YAMLError
 
 from atm_drivers.qcodes.config import QcodesSection
 from atm_drivers.qcodes.factory import call_factory
-from atm_drivers.qcodes.link import brief
+from atm_drivers.qcodes.link import LONGEST_WAIT_MS, brief
 from atm_tracker.base.errors import BackendError, InputError, nearest
 from atm_tracker.config import Config
 from atm_tracker.files.text import read_text
@@ -149,6 +149,8 @@ def _load(name: str, entry: Entry, known_as: str) -> Instrument:
             f"qcodes.station: the address of {name}, {address_of(entry)}, is a placeholder. "
             "Put in your instrument's, or use --dry-run."
         )
+    if (init := entry.get("init") or {}).get("timeout", 0) is None:  # A driver asks as it opens.
+        entry = entry | {"init": init | {"timeout": LONGEST_WAIT_MS / 1000}}
     yaml, text = YAML(), io.StringIO()  # This dumper keeps the order of the settings.
     yaml.dump({"instruments": {name: entry}}, text)
     station = _OneEntryStation(default=False, use_monitor=False)

@@ -10,7 +10,7 @@ from atm_drivers.twins.qcodes import open_twin
 from atm_tracker import Options, Tracker, load_config
 
 FLAT_OUT = {"loop.shot_rate": "2 kHz", "qcodes.settle": "0 s", "sim.noise": []}
-FLAT_OUT |= {"qcodes.discard_first": False}
+FLAT_OUT |= {"qcodes.discard_first": False, "pulse": {}}  # the paper's
 
 
 @pytest.fixture

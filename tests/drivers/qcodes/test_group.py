@@ -23,7 +23,8 @@ def twin(group, name):
 
 
 def test_two_qubits_lock_in_turns_on_one_rack_and_give_it_back(two, tmp_path):
-    with TrackerGroup(two(), dry_run=True, seed=1, out=tmp_path / "run") as group:
+    config = two({"loop.shot_rate": "1 kHz"})  # so that 500 shots take more than one turn
+    with TrackerGroup(config, dry_run=True, seed=1, out=tmp_path / "run") as group:
         awg, source = twin(group, "awg"), twin(group, "source")
         awg.settings["AWGC:RMOD"], awg.running = "CONT", True
         before = [dict(each.settings) for each in (awg, source)]
@@ -40,7 +41,7 @@ def test_two_qubits_lock_in_turns_on_one_rack_and_give_it_back(two, tmp_path):
     for run, larmor_hz in zip(runs, (18e9, 18.12e9), strict=True):
         assert len(run) == 500 and run.locked[-1]
         assert abs(run.carrier_hz[-1] - larmor_hz) < 150e3
-    assert runs[1].time_s[0] < runs[0].time_s[-1] or runs[0].time_s[-1] < 0.5
+    assert runs[1].time_s[0] < runs[0].time_s[-1]
     assert np.diff(np.sort(np.concatenate([run.time_s for run in runs]))).min() > 30e-6
 
 

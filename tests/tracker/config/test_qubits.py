@@ -2,7 +2,7 @@ import pickle
 
 import pytest
 
-from atm_tracker import InputError, load_config
+from atm_tracker import AtmPulse, InputError, RamseyPulse, load_config
 from atm_tracker.config.group import take_turns
 
 
@@ -38,6 +38,16 @@ def test_it_survives_being_resolved_or_pickled():
     config = load_config(TWO)
     assert load_config(config.resolved()).resolved() == config.resolved()
     assert pickle.loads(pickle.dumps(config)) == config
+
+
+def test_a_pulse_object_stands_for_its_table():
+    pulse = AtmPulse(rabi_hz=1.1e6)
+    for config in (load_config({"pulse": pulse}), load_config({}, {"pulse": pulse})):
+        assert config.pulse.probe() == pulse
+    entries = ({}, {"pulse": {"span": "1.2 MHz"}}, {"pulse": RamseyPulse()})
+    assert [
+        each.pulse.probe() for each in load_config(several(*entries, pulse=pulse)).qubits.values()
+    ] == [pulse, AtmPulse(rabi_hz=1.1e6, span_hz=1.2e6), RamseyPulse()]
 
 
 def test_no_qubit_is_taken_for_all():

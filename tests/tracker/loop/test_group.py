@@ -104,7 +104,7 @@ def test_a_search_does_not_lock_onto_the_neighbour_that_it_would_find(guarded):
     assert second.state == "locked"
     if guarded:
         assert first.state == "searching"
-        assert "above 18.004" in first.reason and "is left to Q2" in first.reason
+        assert re.search(r"above 18\.00[34]\d* GHz is left to Q2;", first.reason)
     else:
         assert first.state == "locked"
         assert abs(first.carrier_hz - second.carrier_hz) < 200e3
@@ -115,6 +115,15 @@ def test_a_search_still_finds_a_jump_towards_the_neighbour():
     run = track(config, shots=8000, seed=1)["Q1"]
     assert run.locked[-1] and abs(run.carrier_hz[-1] - 18.005e9) < 100e3
     assert not said(run, "warning")
+
+
+@pytest.mark.parametrize("size", ["-6 MHz", "6 MHz"])
+def test_after_a_common_jump_neither_takes_the_nearer_resonance_of_the_other(size):
+    config = several((0, jump(size)), (8, jump(size)), qubit={"line": "A"})
+    for run in track(config, shots=15_000, seed=1).values():
+        later = run[3000:]
+        assert later.locked[-1]
+        assert abs(later.carrier_hz - later.larmor_hz)[later.locked].max() < 500e3
 
 
 def test_two_that_drift_together_are_warned_of_once():

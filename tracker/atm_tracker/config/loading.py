@@ -15,7 +15,7 @@ from atm_tracker.base.plugins import plugins
 from atm_tracker.config.controller import ControllerSection
 from atm_tracker.config.fields import Section
 from atm_tracker.config.messages import explain
-from atm_tracker.config.pulse import PulseSection
+from atm_tracker.config.pulse import PulseSection, pulse_table
 from atm_tracker.config.qubits import QubitSection
 from atm_tracker.config.sections import BackendSection, LockSection, LoopSection, StreamSection
 from atm_tracker.files.text import UNREADABLE, read_text
@@ -139,10 +139,13 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def overridden(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
-    table = copy.deepcopy(table)
+    table = copy.deepcopy(
+        table | {key: pulse_table(table[key]) for key in table.keys() & {"pulse"}}
+    )
     for dotted, value in overrides.items():
         *parents, last = dotted.replace("[", ".").replace("]", "").split(".")
         node: Any = table
+        value = copy.deepcopy(pulse_table(value))
         try:
             for part in parents:
                 node = node[int(part)] if isinstance(node, list) else node.setdefault(part, {})

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 from pydantic import AfterValidator
 
 from atm_tracker.base.errors import InputError
 from atm_tracker.config.fields import Flag, Section
+from atm_tracker.config.pulse import pulse_table
 
 MAX_QUBITS = 64
 _RESERVED = re.compile(r"(con|prn|aux|nul|conin\$|conout\$|(com|lpt)[0-9¹²³]) *(\..*)?", re.I)
@@ -87,6 +88,7 @@ def _flaw(name: Any) -> str | None:
 def _merged(common: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(common)
     for key, value in own.items():
-        both = isinstance(value, Mapping) and isinstance(common.get(key), Mapping)
-        merged[key] = _merged(common[key], value) if both else value
+        below = pulse_table(common.get(key))
+        both = isinstance(value, Mapping) and isinstance(below, Mapping)
+        merged[key] = _merged(cast(Mapping[str, Any], below), value) if both else value
     return merged

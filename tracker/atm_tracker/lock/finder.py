@@ -76,7 +76,8 @@ class Finder:
 
     def _scan(self, centre: int) -> Dwells[int | None]:
         """The carrier of a single line. A cause replaces another only once it was seen twice."""
-        found = yield from scan(self._grid, self._config.pulse.probe(), centre)
+        probe, check_hz = self._config.pulse.probe(), self._config.lock.check_offset_hz
+        found = yield from scan(self._grid, probe, centre, check_hz)
         self._scanned(found.contrast)
         if not self._cause or _wording(found.trouble) == _wording(self._last_cause):
             self._cause = found.trouble

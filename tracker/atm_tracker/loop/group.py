@@ -56,7 +56,7 @@ class TrackerGroup:
                     self._members[name] = _Member(self, config.qubits[name], options, backend, rule)
             self._neighbours = Neighbours(
                 config.qubits,
-                lambda name: self._members[name].status.carrier_hz,
+                lambda name: self._members[name].status,
                 self.backends.share_line,
             )
             for name, member in self._members.items():  # only now, as any qubit might be refused

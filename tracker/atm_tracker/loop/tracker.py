@@ -41,6 +41,12 @@ class Tracker:
     `duration_s` lets a back end refuse at once a run that it could not finish.
     Use it in a `with` block, or call `close`. It is not thread-safe, but `status` may be read from
     any thread.
+
+    >>> with Tracker(seed=1) as tracker:
+    ...     tracker.run(1000).state
+    ...     tracker.retrack(50).last_shot_locked
+    'locked'
+    True
     """
 
     def __init__(

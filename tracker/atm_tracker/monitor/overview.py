@@ -30,7 +30,7 @@ _STYLE = """
 .state {color: white; text-align: center; font-weight: bold}
 .warning {background: #fee08b; padding: 2px 4px}
 """
-_HEADINGS = {"state": 90, "carrier": 140, "gain": 70, "contrast": 60, "remarks": 0}
+_HEADINGS = {"state": 90, "carrier": 140, "gain": 70, "contrast": 70, "remarks": 0}
 
 
 def _line(cells: list[str]) -> str:

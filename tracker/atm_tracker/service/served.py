@@ -123,8 +123,8 @@ def summary(qubits: dict[str, ServiceStatus]) -> ServiceStatus:
     """All qubits in one status: the worst state, and no carrier."""
     each = list(qubits.values())
     worst = min(each, key=lambda status: _WORST_FIRST.index(status.state))
-    alike = [status.qubit for status in each if status.state == worst.state]
-    reason = f"{worst.qubit}: {worst.reason}" if len(alike) == 1 else ", ".join(alike)
+    alike = sum(status.state == worst.state for status in each)
+    reason = f"{alike} of {len(each)} qubits; {worst.qubit}: {worst.reason}"
     return ServiceStatus(
         state=worst.state,
         reason=reason,
