@@ -171,4 +171,6 @@ def test_white_noise_that_passes_for_a_blunt_edge_is_called_out(config):
     run = track(config("pink", {"kind": "white", "asd": "450 Hz/rtHz"}), shots=100_000, seed=1)
     found = analyze(run)
     assert any("white noise" in note for note in found.notes)
+    rms = found.with_tracking.rms_hz
+    assert abs(rms.value - error_hz(run)) < 2 * rms.error
     assert found.with_tracking.t2_star_at_least_s < 1.05 / (math.sqrt(2) * math.pi * error_hz(run))

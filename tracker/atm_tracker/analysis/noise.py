@@ -178,7 +178,10 @@ def as_dephasing(best: Estimate, direct: Estimate, white_hz2: float, hidden: boo
     rms_hz, relative = math.sqrt(best.value), best.error / best.value / 2
     t2_s = 1 / (math.sqrt(2) * math.pi * rms_hz)
     rms, t2 = Estimate(rms_hz, rms_hz * relative), Estimate(t2_s, t2_s * relative)
-    return Dephasing(rms, t2, at_least_s, extrapolated=hidden and best is not direct)
+    if in_doubt := bool(at_least_s < t2_s - 3 * t2.error):  # Two errors have to reach the bound.
+        rms = Estimate(rms_hz, rms_hz * (t2_s / at_least_s - 1) / 1.8)
+        t2 = Estimate(t2_s, (t2_s - at_least_s) / 1.8)
+    return Dephasing(rms, t2, at_least_s, hidden and best is not direct, in_doubt)
 
 
 def _quantile(counts: Floats, sigmas: float) -> Floats:

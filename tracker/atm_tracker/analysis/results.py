@@ -127,12 +127,8 @@ class Dephasing(Struct, frozen=True):
     """A bound at 95 % confidence."""
     extrapolated: bool = False
     """Whether σ assumes that the fitted noise goes on below the floor. The bound never does."""
-
-    @property
-    def in_doubt(self) -> bool:
-        """Whether noise with no memory could make T2* far shorter than its error allows."""
-        t2 = self.t2_star_s
-        return bool(t2 and self.t2_star_at_least_s < t2.value - 3 * t2.error)
+    in_doubt: bool = False
+    """Whether noise with no memory could make T2* far shorter. The errors then allow for that."""
 
 
 class Analysis(Struct, frozen=True, kw_only=True):

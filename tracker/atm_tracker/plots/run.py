@@ -134,10 +134,11 @@ def _draw_error(axes: Axes, outline: Traces) -> None:
     if untracked:
         label = f"untracked: {hz(untracked, 3)}"
         axes.axhline(untracked / size, color=_COLOURS["true"], ls="--", label=label)
-    if np.fmax.reduce(rms, initial=0) > 0:
+    if untracked > 30 * np.fmax.reduce(rms, initial=0) > 0:
         axes.set(yscale="log")
-        axes.margins(y=0.15)
-        axes.legend(loc="best")
+    else:
+        axes.set_ylim(bottom=0)
+    axes.legend(loc="center right")
     axes.set(ylabel=f"rms of carrier − Larmor ({unit})")
 
 
