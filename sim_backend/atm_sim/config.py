@@ -104,13 +104,15 @@ class Trace(Section):
 
     kind: Literal["trace"]
     file: File
+    array: Annotated[str, Field(strict=True, min_length=1, max_length=1000)] | None = None
     column: Column | None = None
     period_s: Duration | None = None
     time_column: Column | None = None
     time_unit_s: Duration | None = None
     max_gap_s: Duration | None = None
-    scale_hz: Offset = 1.0
-    subtract: Literal["none", "first", "mean"] = "none"
+    date_order: Literal["dmy", "mdy"] | None = None
+    scale_hz: Offset | None = None
+    subtract: Literal["none", "first", "mean"] | None = None
     missing: Number | None = None
     decimal: Literal[".", ","] | None = None
 

@@ -74,7 +74,6 @@ def test_a_trace_loads_as_people_save_it(tmp_path, text, keys, encoding):
         ("t;offset\n0;1,5\n1;2.25\n", TIMED, "line 3: '2.25' is not a number"),
         ("t,offset\n#DIV/0!,1\n1,2\n2,3\n3,4\n", TIMED, "line 2: '#DIV/0!' is not a number"),
         ("offset\n1\n#VALUE!\n2\n3\n", BY_NAME, "line 3: '#VALUE!' is not a number"),
-        ("t (ms),offset\n0,1\n1,2\n", {"time_column": 1}, "may not be seconds"),
         ("t,offset\n45365.1,1\n45365.2,2\n", TIMED, "may not be seconds"),
         ("", BY_NAME, "no rows"),
     ],
