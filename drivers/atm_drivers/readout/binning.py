@@ -1,9 +1,10 @@
 """Check sensor values, and sort them into bins."""
 
 import math
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from atm_drivers.readout.discriminator import OVERLOAD
 from atm_tracker.base.arrays import Floats
@@ -12,15 +13,19 @@ from atm_tracker.base.errors import InputError
 MAX_VALUES = 50_000_000
 
 
-def checked(values: ArrayLike, name: str, least: int) -> Floats:
-    """`values` as one row of at least `least` finite numbers."""
+def checked(values: ArrayLike, name: str, least: int, *, iq: bool = False) -> NDArray[Any]:
+    """`values` as one row of at least `least` finite numbers. With `iq` they may be complex."""
     array = np.asarray(values).squeeze()
-    if array.dtype.kind not in "biuf" or array.ndim != 1 or not least <= len(array) <= MAX_VALUES:
+    if iq and array.ndim == 2 and array.shape[1] == 2 and array.dtype.kind in "iuf":
+        array = array[:, 0] + 1j * array[:, 1]
+    kinds = "biufc" if iq else "biuf"
+    if array.dtype.kind not in kinds or array.ndim != 1 or not least <= len(array) <= MAX_VALUES:
         raise InputError(
             f"{name}: must be {least} to {MAX_VALUES:,} real numbers in one row, "
+            f"{'or I and Q as complex numbers or two columns, ' * iq}"
             f"not {array.dtype} of shape {array.shape}."
         )
-    array = array.astype(np.float64)
+    array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     if len(bad := np.flatnonzero(~(np.abs(array) < OVERLOAD))):
         raise InputError(f"{name}: number {bad[0] + 1} is {array[bad[0]]:g}, which is no reading.")
     return array

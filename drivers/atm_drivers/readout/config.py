@@ -1,7 +1,9 @@
 """The `[readout]` section: how a sensor's signal becomes a bit."""
 
 from collections.abc import Iterator
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from atm_tracker.base.units import seconds
 from atm_tracker.config import Config
@@ -15,6 +17,7 @@ class ReadoutSection(Section):
 
     kind: Literal["bit", "blockade", "elzerman"] = "bit"
     threshold: Number | None = None
+    angle_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
     sample_period_s: Duration | None = None
     window_s: tuple[Delay, Delay] | None = None
     reference_s: tuple[Delay, Delay] | None = None
@@ -35,6 +38,7 @@ class ReadoutSection(Section):
     def problems(self, config: Config) -> Iterator[Problem]:
         given = {
             "threshold": self.threshold,
+            "angle_deg": self.angle_deg,
             "sample_period": self.sample_period_s,
             "window": self.window_s,
             "reference": self.reference_s,
@@ -44,12 +48,15 @@ class ReadoutSection(Section):
         if self.kind == "bit" and keys:
             message = 'applies to a sensor signal. Set readout.kind to "blockade" or "elzerman".'
             yield Problem((f"readout.{keys[0]}", "readout.kind"), message)
+        elif self.angle_deg is not None and config.backend.kind not in ("qcodes", "sim"):
+            message = 'applies to backend.kind "qcodes". Other instruments turn I and Q themselves.'
+            yield Problem(("readout.angle_deg", "backend.kind"), message)
         elif self.filter_s and self.kind != "elzerman":
             yield Problem(("readout.filter", "readout.kind"), 'applies to kind "elzerman" only.')
         elif self.kind == "elzerman" and not self.reset:
             message = 'must be true for kind "elzerman", which always leaves the spin down.'
             yield Problem(("readout.reset", "readout.kind"), message)
-        elif timed := [key for key in keys if key != "threshold"]:
+        elif timed := [key for key in keys if key not in ("threshold", "angle_deg")]:
             missing = [key for key in ("sample_period", "window") if key not in keys]
             for key in missing:
                 yield Problem((f"readout.{key}",), f"this is required with readout.{timed[0]}.")

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from atm_drivers.readout.config import ReadoutSection
+from atm_drivers.readout.projection import project
 from atm_tracker.base.errors import InputError
 from atm_tracker.config.loading import ConfigSource, load_config
 
@@ -42,9 +43,12 @@ class Discriminator:
     def value(self, signal: ArrayLike) -> float:
         """The number that is compared with the threshold, from one number or one trace."""
         trace = np.asarray(signal)
+        if trace.dtype.kind == "c" and self._section.angle_deg is not None:
+            trace = project(trace, self._section.angle_deg)
         if trace.dtype.kind not in "biuf" or not 0 < trace.size == max(trace.shape, default=1):
             raise InputError(
                 f"readout: {reprlib.repr(signal)} must be a real number, or one trace of them."
+                + " For I and Q, set readout.angle_deg." * (trace.dtype.kind == "c")
             )
         trace = trace.astype(np.float64, copy=False).ravel()
         if not np.abs(trace).max() < OVERLOAD:

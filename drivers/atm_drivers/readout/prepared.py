@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from atm_drivers.readout.binning import bin_edges, checked
+from atm_drivers.readout.flaws import clipped_text, clipping, dropped_reads, dropped_text
+from atm_drivers.readout.projection import angle_between, project, upright
 from atm_drivers.readout.result import Curves, Threshold
 from atm_tracker.base.errors import InputError
 
@@ -16,9 +18,24 @@ _KOLMOGOROV = 2.7  # two samples of one distribution differ by this much once in
 def compare_prepared(unflipped: ArrayLike, flipped: ArrayLike) -> Threshold:
     """Count the errors in bits or sensor values of two prepared states. No shape is assumed.
 
-    The error rates include those of the preparation.
+    The error rates include those of the preparation. I and Q, as complex numbers or two columns,
+    are first projected on the best direction.
     """
-    states = checked(unflipped, "unflipped", _MIN_SHOTS), checked(flipped, "flipped", _MIN_SHOTS)
+    named = {"unflipped": unflipped, "flipped": flipped}
+    states = [checked(values, name, _MIN_SHOTS, iq=True) for name, values in named.items()]
+    angle_deg, warnings = None, []
+    if np.iscomplexobj(states[0]) != np.iscomplexobj(states[1]):
+        raise InputError("One state has I and Q, and the other has not. Record both alike.")
+    pooled = np.concatenate(states)
+    if np.iscomplexobj(pooled):
+        angle_deg = upright(angle_between(*states))
+        states = [project(state, angle_deg) for state in states]
+    zeros = dropped_reads(np.concatenate(states))
+    if zeros and all(np.mean(state == 0) < 0.25 for state in states):  # or else zero is a level
+        warnings.append(dropped_text(zeros, len(pooled)))
+        states, pooled = [state[state != 0] for state in states], pooled[pooled != 0]
+    if rails := clipping(pooled):
+        warnings.append(f"The signal clips, with {clipped_text(rails, len(pooled))}.")
     pooled = np.concatenate(states)
     edges, levels = bin_edges(pooled), np.unique(pooled)
     below = [np.searchsorted(np.sort(state), levels[:-1], "right") / len(state) for state in states]
@@ -48,5 +65,7 @@ def compare_prepared(unflipped: ArrayLike, flipped: ArrayLike) -> Threshold:
         shots=len(pooled),
         false_up_error=errors[0],
         false_down_error=errors[1],
+        angle_deg=angle_deg,
+        warnings=tuple(warnings),
         _curves=Curves((edges[1:] + edges[:-1]) / 2, counts[0] + counts[1], *counts),
     )

@@ -68,7 +68,7 @@ def test_a_threshold_from_elzerman_traces_gives_the_stated_errors_on_fresh_shots
     ("arguments", "message"),
     [
         (["one.txt"], "one peak"),
-        (["excel.csv"], "has 2 columns"),
+        (["histogram.txt"], "has 2 columns"),
         (["excel.csv", "--column=signl"], "no column 'signl'"),
         (["values.npy", "--column=2"], "must be from 1 to 1"),
         (["values.npy", "--histogram"], "must have 2 columns"),
@@ -82,3 +82,60 @@ def test_bad_input_exits_with_2_and_says_why(cli, values, arguments, message):
     done = cli("threshold", *arguments)
     assert (done.code, done.out) == (2, "")
     assert message in done.err
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["iq.npy"],
+        ["iq.txt"],
+        ["pandas.csv", "--iq"],
+        ["rows.npy", "--iq"],
+        ["iq.npz", "--array=z"],
+        ["iq.npz", "--column=I", "--quadrature=Q"],
+        ["iq.npz", "--array=down", "--flipped-array=up"],
+        ["iq.npz", "--array=traces", "--traces", "--set=readout.kind=blockade"],
+    ],
+)
+def test_i_and_q_are_projected_however_they_are_saved(cli, arguments):
+    noise = np.random.default_rng(1).normal(0, 0.1, (600, 2)) @ [1, 1j]
+    z = (noise + np.arange(600) % 2) * np.exp(1j * np.pi / 6)
+    np.save("iq.npy", z)
+    np.savetxt("iq.txt", z)
+    np.save("rows.npy", [z.real, z.imag])
+    rows = (f"{n},{value.real},{value.imag}\n" for n, value in enumerate(z))
+    Path("pandas.csv").write_text(",0,1\n" + "".join(rows))
+    np.savez(
+        "iq.npz", z=z, I=z.real, Q=z.imag, down=z[::2], up=z[1::2], traces=np.outer(z, [1] * 3)
+    )
+    found = json.loads(cli("threshold", *arguments, "--json").out)
+    assert (found["angle_deg"], found["shots"]) == (pytest.approx(30, abs=8), 600)
+    assert found["threshold"] == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_heading_an_index_and_a_time_axis_are_no_part_of_the_traces(cli, values):
+    traces = np.column_stack([np.arange(2000), *[values] * 4])
+    np.savetxt("pandas.csv", traces, "%.6g", ",", header=",0,1,2,3", comments="")
+    np.savetxt("timed.txt", np.vstack([np.arange(4) * 5e-5, traces[:, 1:]]))
+    for name in ("pandas.csv", "timed.txt"):
+        done = cli("threshold", name, "--traces", "--set=readout.kind=blockade", "--json")
+        found = json.loads(done.out)
+        assert (found["threshold"], found["shots"]) == (pytest.approx(0.25, abs=0.003), 2000)
+
+
+def test_the_unit_of_a_heading_is_reported_and_must_agree(cli, values):
+    np.savetxt("down.txt", 1e3 * values[::2], header="signal (mV)")
+    np.savetxt("up.txt", 1e3 * values[1::2], header="signal (mV)")
+    np.savetxt("volts.txt", values[1::2], header="signal (V)")
+    done = cli("threshold", "down.txt", "--flipped=up.txt")
+    assert " mV" in done.out
+    assert "If the instrument gives V, set readout.threshold = 0.2" in done.err
+    assert "in mV and in V" in cli("threshold", "down.txt", "--flipped=volts.txt").err
+
+
+def test_one_trace_is_called_so_and_several_arrays_are_listed(cli, values):
+    keys = ["kind=elzerman", "sample_period=50 us", 'window=["0 s", "1 ms"]']
+    done = cli("threshold", "values.npy", "--traces", *(f"--set=readout.{key}" for key in keys))
+    assert "is one trace of 2,000 samples" in done.err
+    np.savez("two.npz", volts=values, gate=values[:5])
+    assert "volts (2000), gate (5). Pick one with --array" in cli("threshold", "two.npz").err
