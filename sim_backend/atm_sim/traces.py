@@ -71,7 +71,7 @@ def _time_unit_s(trace: Trace, times: Floats, labels: list[str]) -> float:
     unit = time_unit(labels)
     if unit and unit.size:
         return unit.size
-    step = np.median(np.diff(times[:1000]))
+    step = np.median(np.diff(np.nan_to_num(times[:1000], posinf=0, neginf=0)))
     days = [low < times[0] < high for low, high in _DAYS]
     counted = times[0] > 1e10 or (step >= 1e4 and step % 3600)  # since 1970, or in a clock's ticks
     if unit or days[0] or (any(days) and step < 0.1) or counted:
@@ -141,7 +141,7 @@ def _check_range(trace: Trace, values: Floats, scale_hz: float, where: _Where) -
     if len(rows := np.flatnonzero(wrong)):
         raise InputError(
             f"{where(rows[0])}: {values[rows[0]]:.10g} cannot be right among values near "
-            f"{usual:.10g}: it is a jump of {hz(distance[rows[0]] * scale_hz)}. Is it a failed fit "
+            f"{usual:.12g}: it is a jump of {hz(distance[rows[0]] * scale_hz)}. Is it a failed fit "
             f"or an error code? Fill in such rows: there are {len(rows):,} of {len(values):,}."
         )
     if trace.subtract is None and np.abs(values).min() * scale_hz >= _ABSOLUTE_HZ:
@@ -154,6 +154,8 @@ def _check_range(trace: Trace, values: Floats, scale_hz: float, where: _Where) -
 
 def _check_times(trace: Trace, stamps_s: Floats, where: _Where) -> None:
     waits_s = np.diff(stamps_s)
+    if not np.isfinite(stamps_s[0]):
+        raise InputError(f"{where(0)}: the time is missing.")
     if len(stalls := np.flatnonzero(~((waits_s > 0) & np.isfinite(waits_s)))):
         raise InputError(f"{where(stalls[0] + 1)}: the time is missing, or does not increase.")
     usual_s = float(np.median(waits_s))

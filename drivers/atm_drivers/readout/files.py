@@ -32,7 +32,9 @@ def read_sensor(
 ) -> Readings:
     """`columns` holds, under the flag that gave it, each column's name or number from 1."""
     turn_below = 0 if content == "traces" else _FEW
-    table = open_table(path, array=array, key="--array", decimal=decimal, turn_below=turn_below)
+    table = open_table(
+        path, array=array, key="--array", decimal=decimal, turn_below=turn_below, ordered=False
+    )
     picked = [_column(table, flag, name) for flag, name in (columns or {}).items()]
     if not (picked or table.single or (content in ("iq", "histogram") and table.width == 2)):
         raise InputError(f"{path}: has {table.contents()}. Pick one with --array.")

@@ -57,6 +57,8 @@ def test_a_first_row_that_only_looks_like_a_heading_stays_a_sample(load):
         ("day,offset from 18 GHz (mHz)", 86400, 1e-3),
         ("MJD,offset at 18 GHz", 86400, 1),
         ("time,offset\nmin,kHz", 60, 1e3),
+        ("Day,one\nrate (kHz): 10,gate (ms): 1\nt,f", 1, 1),
+        ("time_ms,0", 1e-3, 1),
         ("time (UTC),qubit_A (fit)", 1, 1),
     ],
 )
@@ -134,6 +136,7 @@ BLOCK = "% Time (s); {} (Hz)\n0.0; 1\n0.1; 2\n0.2; 4\n"
         (BLOCK.format("A") + BLOCK.format("B"), {"column": 2}, "line 5 is a second heading"),
         (BLOCK.format("A") * 2, {"column": 2}, "line 5 is a second heading"),
         ("t,a\n0,1\n1,2\n\nt,b\n0,5\n1,6\n2,7\n", {"column": 2}, "line 5 is a second heading"),
+        ("0 1\n1 2\n2 4\n\n\n0 5\n1 6\n", {"column": 2}, "line 6: the first column starts again"),
         ("n,f\n0,1\n1,2\n2,4\nTotal,7\n", {"column": "f"}, "line 5: 'Total'"),
         ("n,f\na,1\nb,2\nc,4\nMean,2.3\n", {"column": "f"}, "line 5: 'Mean'"),
         ("n,f\n0,1\n1,2\n2,4\n,7\n", {"column": "f"}, "line 5: .* totals"),

@@ -9,7 +9,7 @@ from atm_tracker.files.stamps import STAMP
 COMMENT = re.compile(r"""["']?(#+(?!N/A|[A-Z/0]+[!?])|//|%|!|```)\s*""")  # not #DIV/0! and its like
 _REAL = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 COMPLEX = re.compile(rf"\(?([-+]?{_REAL} ?(?=[-+]))?(\+?-|\+)? ?{_REAL}[ij]\)?")
-_VALUE = re.compile(r"[-+−(]?[.,]?\d[\d.,'’:/\s+\-−eETZ]*\)?")
+_VALUE = re.compile(r"[-+−(]?[.,]?\d[\d.,\uff0e'’:/\s+\-−eETZ]*\)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _STAMP_OR_NUMBER = re.compile(r"\S+|\S*[-/.]\S* \S*:\S*|[-+−]?\d{1,3}(\s\d{3})+([.,]\d+)?")
 _BLANKS = frozenset(("", "-", "--", "?", "nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf"))
@@ -43,7 +43,7 @@ def is_word(cell: str) -> bool:
 
 
 def plain(cell: str) -> str:
-    return _PADDING.sub("", cell).replace("−", "-")
+    return _PADDING.sub("", cell).replace("−", "-").replace("\uff0e", ".")  # full width
 
 
 def proven_mark(cells: Iterable[str]) -> str | None:

@@ -32,8 +32,12 @@ def open_table(
     key: str = "array",
     decimal: str | None = None,
     turn_below: float = math.inf,
+    ordered: bool = True,
 ) -> Table:
-    """`array` names an array or a group of them, and `key` is what the user calls that option."""
+    """`array` names an array or a group of them, and `key` is what the user calls that option.
+
+    See `StoredTable` for `turn_below`. In `ordered` rows, a gap or a new start is refused.
+    """
     start = b""
     with suppress(OSError):  # The reader reports it. A pipe can be read only once, as text.
         if path.is_file():
@@ -50,4 +54,4 @@ def open_table(
         return StoredTable(path, found[0], reader, array, key, turn_below)
     if array is not None:
         raise InputError(f"{key}: {path} is no file of named arrays. Pick a column instead.")
-    return TextTable(path, decimal)
+    return TextTable(path, decimal, ordered)

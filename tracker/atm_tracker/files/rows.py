@@ -17,8 +17,9 @@ _UNIT = re.compile(r"[(\[]\S+[)\]]$")
 class Rows:
     """Takes the lines below the heading in order, a piece at a time."""
 
-    def __init__(self, path: Path, layout: Layout) -> None:
-        self._path, self._layout = path, layout
+    def __init__(self, path: Path, layout: Layout, ordered: bool) -> None:
+        self._path, self._layout, self._ordered = path, layout, ordered
+        self._comment = 0  # the line, if one since the last row is a comment
         self._empty = 0  # the line, if one since the last row is empty
         self._heading = 0  # the line, if a comment since the last row repeats the heading
         self._spaced: int | None = None  # `_empty` after the first row
@@ -28,8 +29,9 @@ class Rows:
     @property
     def at_ease(self) -> bool:
         """Whether plain rows may follow without being seen here."""
-        single = len(self._layout.shape) == 1
-        return not self._heading and not (single and (self._empty or self._spaced))
+        if self._spaced and len(self._layout.shape) > 1:
+            return not self._comment
+        return not (self._comment or self._empty or self._spaced)
 
     def take(self, lines: list[str], first: int, last: bool) -> Iterator[tuple[int, list[str]]]:
         """Each row's line number and cells. `first` numbers the first line."""
@@ -39,11 +41,12 @@ class Rows:
             if not is_filled(line):
                 self._empty = self._empty or number
             elif comment := COMMENT.match(line):
+                self._comment = self._comment or number
                 self._check_comment(number, line[comment.end() :])
             else:
                 cells, at = split(line, self._layout.separator), number
                 self._check_row(number, line, cells)
-                self._empty, self._heading, self._begun = 0, 0, True
+                self._empty, self._comment, self._heading, self._begun = 0, 0, 0, True
                 yield number, cells
         if (
             last
@@ -79,13 +82,8 @@ class Rows:
         restarts = self._keyed and cells[0] == layout.head[0][0]
         if self._heading < 0 or (self._heading and restarts):
             raise self._second_table(abs(self._heading))
-        if size == 1 and self._begun:  # An empty line is a missing value, unless each row has one.
-            self._spaced = self._empty if self._spaced is None else self._spaced
-            if bool(self._spaced) != bool(self._empty):
-                raise InputError(
-                    f"{self._path}: line {self._spaced or self._empty} is empty, which leaves a "
-                    "gap in the trace."
-                )
+        if self._ordered and self._begun:
+            self._check_order(number, restarts)
         if any(cells[size:]) or (layout.separator == " " and len(cells) < size):
             raise InputError(
                 f"{self._path}: line {number} has {len(cells)} cells and the others have {size}: "
@@ -100,6 +98,23 @@ class Rows:
             raise InputError(
                 f"{self._path}: line {number}: {label[:40]!r} is not a number, so the row is no "
                 "sample. Delete the line, or start it with #."
+            )
+
+    def _check_order(self, number: int, restarts: bool) -> None:
+        """An empty line means nothing if every row has one."""
+        head = self._layout.head
+        self._spaced = self._empty if self._spaced is None else self._spaced
+        gap = bool(self._spaced) != bool(self._empty)
+        if gap and len(self._layout.shape) == 1:
+            raise InputError(
+                f"{self._path}: line {self._spaced or self._empty} is empty, which leaves a gap "
+                "in the trace."
+            )
+        once = all(row[0] != head[0][0] for row in head[1:3]) if restarts else False
+        if once and (gap or self._comment):
+            raise InputError(
+                f"{self._path}: line {number}: the first column starts again, so the rows from "
+                "here may be another signal. Keep one table in a file."
             )
 
     def _second_table(self, number: int) -> InputError:

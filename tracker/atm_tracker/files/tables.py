@@ -18,13 +18,14 @@ from atm_tracker.files.text import read_text
 
 MAX_BYTES = 50_000_000
 PIECE = 50_000  # characters. An odd line slows down only the piece that holds it.
+_SETTING = re.compile(r"[:=,;\t)\]]\s*[-+]?\.?\d")  # "rate (kHz): 10"
 _SWAP = str.maketrans(".,", ",.")
 _NUMERIC = np.isin(np.arange(128), list(b"0123456789+-.,("))
 
 
 class TextTable:
-    def __init__(self, path: Path, decimal: str | None = None) -> None:
-        self.path, self._text = path, read_text(path, MAX_BYTES)
+    def __init__(self, path: Path, decimal: str | None = None, ordered: bool = True) -> None:
+        self.path, self._text, self._ordered = path, read_text(path, MAX_BYTES), ordered
         self._layout = layout = find_layout(path, self._text, decimal)
         self.width, self.single = layout.width, True
         self._marks: list[str | None] = [decimal] * self.width
@@ -75,8 +76,14 @@ class TextTable:
 
     def labels(self, column: int) -> list[str]:
         """What the lines just above the rows say of a column, the nearest first."""
-        worded = [names for names in self._layout.headings if not any(map(is_value, names))]
-        return [names[column] for names in (worded or self._layout.headings)[:3]]
+        lines = [
+            names[column]
+            for names in self._layout.headings[:9]
+            if not any(is_value(name) and name != "0" for name in names)
+            and not _SETTING.search(names[column])
+        ]
+        # Farther up, a bare "day" or "min" is more likely a word of a title than a unit.
+        return lines[:1] + [label for label in lines[1:] if re.search(r"[(\[_/]|Hz$", label)]
 
     def numbers(self, columns: Sequence[int]) -> NDArray[Any]:
         """A column for each of `columns`, with NaN for an empty cell."""
@@ -111,7 +118,7 @@ class TextTable:
 
     def _pieces(self, columns: Sequence[int], as_text: bool) -> Iterator[NDArray[Any]]:
         text, start = self._text, self._layout.start
-        rows, first = Rows(self.path, self._layout), text.count("\n", 0, start) + 1
+        rows, first = Rows(self.path, self._layout, self._ordered), text.count("\n", 0, start) + 1
         self._lines = []
         while start < len(text):
             end = text.find("\n", start + PIECE)
@@ -160,7 +167,7 @@ class TextTable:
         except ValueError:
             return None
         numbers: Sequence[int] | NDArray[np.int32] = range(first, first + len(lines))
-        if len(table) != len(lines) and len(shape) > 1:
+        if len(shape) > 1 and abs(2 * len(table) - len(lines)) <= 1:  # an empty line after each row
             numbers = np.array([n for n, line in enumerate(lines, first) if line], np.int32)
         if len(table) != len(numbers) or (every and table.shape[1] != len(shape)):
             return None

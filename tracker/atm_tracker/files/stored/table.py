@@ -78,8 +78,6 @@ class StoredTable:
     def labels(self, column: int) -> list[str]:
         entry = self._columns[column][0]
         name = entry.name.rpartition("/")[2]
-        if self.single and self.width > 1 and column < self.width:
-            return []  # A matrix's name and unit cannot be those of both its times and its values.
         return [f"{name} ({entry.unit})" if entry.unit else name]
 
     def numbers(self, columns: Sequence[int]) -> Array:
