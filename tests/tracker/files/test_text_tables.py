@@ -24,6 +24,8 @@ def table(heading, *columns, separator=","):
     [
         (table("0", LARMOR), {}),
         (table("7", LARMOR), {}),
+        (table("Wed Jan 31 13:00:00 2024", LARMOR), {}),
+        (table("Jan 31, 2024", range(7), LARMOR), {"column": 2}),
         (table(",0", range(7), LARMOR), {"column": 2}),
         (table(",0", range(7), map(int, LARMOR)), {"column": 2}),
         (table("0,1", np.arange(7.0), LARMOR), TIMED),

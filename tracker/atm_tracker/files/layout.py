@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from atm_tracker.base.errors import InputError
 from atm_tracker.files.cells import COMMENT, is_filled, is_value, is_word, split
+from atm_tracker.files.stamps import STAMP
 
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _ONE_OR_TWO = re.compile(r"[-+−]?\d+(,\d+([eE][-+]?\d+)?)?")
@@ -124,6 +125,8 @@ def _first_row(text: str, separator: str, shape: tuple[bool, ...]) -> Line:
     """The first row with no word where numbers belong, or with any number below the heading."""
     headed, damaged = False, None
     for line in _content(text):
+        if STAMP.fullmatch(line.text.rstrip(",;\t")) and not re.search(r":\d\d,\d", line.text):
+            continue  # the date of the measurement
         cells = split(line.text, separator)
         numeric = [cell for cell, wanted in zip(cells, shape, strict=False) if wanted]
         values = any(map(is_value, numeric))
