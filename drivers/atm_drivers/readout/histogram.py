@@ -37,14 +37,15 @@ def fit_values(
         given, real = given[real != 0], real[real != 0]
     rails = clipping(given)
     try:
-        if angle_deg is not None:  # A pile at the rail of I or of Q would project into a peak.
+        if angle_deg is not None and rails:  # A pile at a rail of I or Q projects into a peak.
+            warnings.append("Clipped I and Q values are left out, so the error rates are rough.")
             levels = [rail for rail, _ in rails]
             real = real[~(np.isin(given.real, levels) | np.isin(given.imag, levels))]
         histogram = _binned(checked(real, "values", _MIN_SHOTS), rails * (angle_deg is None))
         found = fit_peaks(*histogram, clipped_text(rails, len(given)), invert_readout, decay)
     except InputError as error:
         raise InputError(" ".join([str(error), *warnings])) from None
-    return replace(found, angle_deg=angle_deg, warnings=(*warnings, *found.warnings))
+    return replace(found, angle_deg=angle_deg, warnings=(*found.warnings, *warnings))
 
 
 def fit_histogram(

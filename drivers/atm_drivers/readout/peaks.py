@@ -31,7 +31,7 @@ def fit_peaks(
     origin, scale = centres[0], centres[-1] - centres[0]
     edges = (np.arange(len(counts) + 1) - 0.5) / (len(counts) - 1)
 
-    below, above = beyond[order]
+    below, above = beyond[::-1] if invert_readout else beyond
     edges = np.array([-np.inf] * bool(below) + [*edges] + [np.inf] * bool(above))
     seen = np.array([below] * bool(below) + [*counts] + [above] * bool(above))
 

@@ -64,7 +64,9 @@ def _two_gaussians(points: Floats, upper: NDArray[np.bool_]) -> tuple[float, Flo
     for _ in range(30):
         share = float(np.clip(belongs.mean(), 1e-9, 1 - 1e-9))
         step = points @ belongs / len(belongs) / (share * (1 - share))
-        within = max(1 - share * (1 - share) * step @ step, 1e-9)  # the variance along the step
+        within = max(
+            1 - share * (1 - share) * float(step @ step), 1e-9
+        )  # the variance along the step
         middle = (0.5 - share) * step
         odds = (step @ points - step @ middle) / within + math.log(share / (1 - share))
         belongs = 0.5 + 0.5 * np.tanh(odds / 2)

@@ -162,7 +162,7 @@ class TextTable:
                 comments=None,
                 delimiter=None if separator == " " else separator,
                 quotechar='"' if '"' in piece else None,
-                ndmin=1 + every,
+                ndmin=2 if every else 1,
             )
         except ValueError:
             return None

@@ -4,7 +4,7 @@ import io
 import math
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -34,7 +34,7 @@ def matlab_entries(path: Path) -> Iterator[Entry]:
             load = partial(_load, path, header + tag, start, size, code, name, math.prod(shape))
             if kind == "struct" and math.prod(shape) == 1:
                 try:
-                    yield from _fields(name, load())
+                    yield from _fields(name, load(), load)
                 except Refused:
                     yield Entry(name, None, load)
             elif kind.startswith(("double", "single", "int", "uint", "logical")) and name[0] != "_":
@@ -56,11 +56,20 @@ def _load(
     return np.asarray(loadmat(io.BytesIO(head + data))[name])
 
 
-def _fields(name: str, value: object) -> Iterator[Entry]:
+def _fields(name: str, value: object, load: Callable[[], Array]) -> Iterator[Entry]:
+    """Each field is loaded again when it is picked, so that the structs are never all in memory."""
     if not isinstance(value, np.ndarray):
         return
     if value.dtype.names and value.size == 1:
         for field in value.dtype.names:
-            yield from _fields(f"{name}/{field}", value[field].flat[0])
+            yield from _fields(
+                f"{name}/{field}", value[field].flat[0], partial(_field, load, field)
+            )
     elif value.dtype.kind in "biufc":
-        yield Entry(name, value.shape, partial(np.asarray, value))
+        yield Entry(name, value.shape, load)
+
+
+def _field(load: Callable[[], Array], field: str) -> Array:
+    array = np.asarray(load()[field].flat[0])
+    check_size(array.nbytes, array.size)
+    return array
