@@ -14,7 +14,7 @@ from rich.progress import Progress
 from atm_sim.compare.study import MAX_SEEDS, compare_controllers
 from atm_sim.compare.workers import processes
 from atm_tracker.base.errors import InputError
-from atm_tracker.cli.common import AsJson, Overrides, new_run_folder
+from atm_tracker.cli.common import AsJson, Overrides, Qubit, new_run_folder
 from atm_tracker.config.loading import parse_overrides
 from atm_tracker.files.outputs import check_unused, create
 
@@ -27,6 +27,7 @@ def compare(
     source: Path | None = None,
     /,
     *,
+    qubit: Qubit = None,
     scenarios: Names = (),
     controllers: Names = (),
     shots: int | None = None,
@@ -77,6 +78,7 @@ def compare(
         task = bar.add_task("comparing", total=None)
         comparison = compare_controllers(
             source,
+            qubit=qubit,
             scenarios=_split(scenarios),
             controllers=_split(controllers),
             shots=shots,

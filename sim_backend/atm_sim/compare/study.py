@@ -29,6 +29,7 @@ _Job = tuple[Scenario, str, int, int]
 def compare_controllers(
     source: ConfigSource = None,
     *,
+    qubit: str | None = None,
     scenarios: Sequence[str] = (),
     controllers: Sequence[str] = (),
     shots: int | None = None,
@@ -42,6 +43,7 @@ def compare_controllers(
 
     `source` is a config or the folder of a recorded run, and gives the pulse, the loop and the
     qubit. Its noise is used unless `scenarios` names built-in ones. With neither, all of those are.
+    `qubit` picks one of a config's `[[qubits]]`.
     `shots` is 100,000 by default, or all of a shorter recording. The jobs run one by one, or on
     `executor`, or on the Dask cluster whose `scheduler` has this address. `progress` is told how
     many are done, and of how many.
@@ -55,6 +57,7 @@ def compare_controllers(
     if executor is not None and scheduler is not None:
         raise InputError("scheduler: give an executor or a scheduler, not both.")
     config, folder = qubits.load_source(source, overrides or {})
+    config = config.one(qubit)
     if scenarios or (source is None and not config.section(SimSection).noise):
         chosen = qubits.built_in(config, scenarios or list(BUILT_IN))
     elif folder:

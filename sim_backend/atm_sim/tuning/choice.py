@@ -117,11 +117,11 @@ class Chooser:
             # And it follows a jump further with a blunt one.
             longest = [one.pulse for one in designed[:1] if able.ramsey]
             for pulse in [best, *longest, *([start] if jumps else [])]:
-                self.score(pulse, self.bayes(pulse, ramsey=able.ramsey))
+                self.score(pulse, self._bayes(pulse, ramsey=able.ramsey))
             if able.ramsey and (jumps or self._sim.drive_error_db):
-                self.score(best, self.bayes(best, ramsey=False))
+                self.score(best, self._bayes(best, ramsey=False))
 
-    def bayes(self, pulse: Table, *, ramsey: bool) -> Table:
+    def _bayes(self, pulse: Table, *, ramsey: bool) -> Table:
         """The readout's errors are left to be learned, since they drift."""
         table: Table = {"kind": "bayes"} | ({} if ramsey else {"ramsey": False})
         t2_s, duration_s = self._sim.t2_s, PulseSection.model_validate(pulse).duration_s

@@ -15,6 +15,9 @@ def rate(value: float) -> str:
     return format_quantity(value, "rate", 7)
 
 
+_SLOWEST = 0.35
+"""Slower noise than this many cycles in a measurement only moves its mean. It is 0.40 for 1/f
+noise, and 0.30 for a walk."""
 _LIMITS: dict[str, tuple[str, float, float, Callable[[float], str]]] = {
     "frequency_hz": ("frequency", 1e6, 1e12, hz),
     "t2_star_s": ("t2-star", 1e-9, 1.0, seconds),
@@ -79,13 +82,13 @@ class Device:
             raise InputError(f"false-up, false-down: their sum, {errors:g}, must be 0.7 at most.")
 
     def psd_at_1_hz(self) -> float:
-        """From 1 / `measured_over_s` to 1 / T2*, the power law has the variance that gives T2*."""
+        """Over `measured_over_s`, the power law has the variance that gives T2*."""
         spread_hz = 1 / (math.sqrt(2) * math.pi * self.t2_star_s)
-        return spread_hz**2 / self._power_from(1 / self.measured_over_s)
+        return spread_hz**2 / self._power_from(_SLOWEST / self.measured_over_s)
 
     def untracked_hz(self) -> float:
         """The frequency's rms spread about its mean, over `measured_over_s`."""
-        variance = self.psd_at_1_hz() * self._power_from(1 / self.measured_over_s)
+        variance = self.psd_at_1_hz() * self._power_from(_SLOWEST / self.measured_over_s)
         for amplitude_hz, frequency_hz in self.tones:
             turn = math.pi * frequency_hz * self.measured_over_s
             variance += amplitude_hz**2 / 2 * (1 - (math.sin(turn) / turn) ** 2)

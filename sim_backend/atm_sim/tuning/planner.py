@@ -37,18 +37,16 @@ def plan(device: Device) -> Plan:
     forecasts = [_forecast(device, None, untracked_hz)]
     for every, one in zip(_EVERY, [best, *sparse], strict=True):
         forecasts.append(_forecast(device, every, one.rms_hz))
-    bayes_hz = chooser.score(pulse, chooser.bayes(pulse, ramsey=True)).rms_hz
     # A Ramsey loop stays on the wrong fringe after a jump of half of one, however rare.
     safe_s = 0.4 / _jump_hz(device) if device.jumps else math.inf
     ramsey = best_ramsey(chooser.trial, safe_s)
     ramsey_hz, wait_s = (ramsey[0].rms_hz, ramsey[1]["wait_s"]) if ramsey else (None, None)
-    notes = [*_gain(untracked_hz, best), *_rivals(best.rms_hz, bayes_hz, ramsey_hz, wait_s)]
+    notes = [*_gain(untracked_hz, best), *_rivals(best.rms_hz, ramsey_hz, wait_s)]
     return Plan(
         device=device,
         table=_table(device, pulse, 1) | {"controller": best.controller},
         choice=best,
         forecasts=tuple(forecasts),
-        bayes_rms_hz=bayes_hz if math.isfinite(bayes_hz) else None,
         ramsey_rms_hz=ramsey_hz,
         notes=(*notes, *_doubts(device)),
     )
@@ -135,22 +133,16 @@ def _gain(untracked_hz: float, best: Candidate) -> Iterator[str]:
         yield f"Tracking helps: the error falls {gain:.1f} times."
 
 
-def _rivals(
-    ours_hz: float, bayes_hz: float, ramsey_hz: float | None, wait_s: float | None
-) -> Iterator[str]:
+def _rivals(ours_hz: float, ramsey_hz: float | None, wait_s: float | None) -> Iterator[str]:
     if ramsey_hz and wait_s and ramsey_hz < 0.95 * ours_hz:
         yield (
             f"Ramsey would do better: {hz(ramsey_hz, 3)} against {hz(ours_hz, 3)}, with a wait of "
             f"{seconds(wait_s, 2)} and its best gain. But a jump of {hz(0.5 / wait_s, 2)} would "
-            "leave it on the wrong fringe, with no sign of that."
+            "leave it on the wrong fringe, with no sign of that. Where the host closes the loop, "
+            'controller.kind = "bayes" mixes both kinds of probe.'
         )
     elif ramsey_hz:
         yield f"Ramsey probes at their best wait and gain would give {hz(ramsey_hz, 3)}."
-    if bayes_hz < 0.95 * ours_hz:
-        yield (
-            'Where the host closes the loop and can play Ramsey probes, controller.kind = "bayes" '
-            f"gives {hz(bayes_hz, 3)}."
-        )
 
 
 def _doubts(device: Device) -> Iterator[str]:

@@ -19,8 +19,8 @@ def plot_plan(plan: "Plan", path: str | Path | None) -> Figure:
         (f"tracking: {one.label}", one.rms_hz, "tab:blue" if one.every else "tab:gray")
         for one in plan.forecasts
     ]
-    rivals = {"bayes, every shot": plan.bayes_rms_hz, "Ramsey, every shot": plan.ramsey_rms_hz}
-    bars += [(label, rms_hz, "tab:orange") for label, rms_hz in rivals.items() if rms_hz]
+    if plan.ramsey_rms_hz:
+        bars.append(("Ramsey probes, every shot", plan.ramsey_rms_hz, "tab:orange"))
     return _saved(_draw(bars, "worse than none")[0], path)
 
 

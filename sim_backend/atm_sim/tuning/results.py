@@ -42,7 +42,6 @@ class Plan:
     choice: Candidate
     forecasts: tuple[Forecast, ...]
     """The first is without tracking."""
-    bayes_rms_hz: float | None
     ramsey_rms_hz: float | None
     """Of single-shot Ramsey probes no longer than the pulse, at their best wait and gain."""
     notes: tuple[str, ...]
@@ -61,7 +60,6 @@ class Plan:
             "device": asdict(self.device),
             "config": self.table,
             "forecasts": [forecast._asdict() for forecast in self.forecasts],
-            "bayes_rms_hz": self.bayes_rms_hz,
             "ramsey_rms_hz": self.ramsey_rms_hz,
             "notes": list(self.notes),
         }
@@ -95,12 +93,11 @@ class Measured(NamedTuple):
     locked: float
     rms_hz: float | None
     error_hz: float | None
+    """Of the comparison with another trial. Both may miss the same fast noise."""
 
     def __str__(self) -> str:
         share = f"{math.floor(self.locked * 1000) / 10:g} % of its shots locked"
-        if self.rms_hz is None or self.error_hz is None:
-            return share
-        return f"an error of {hz(self.rms_hz, 3)} +- {hz(self.error_hz, 2)} with {share}"
+        return f"an error of about {hz(self.rms_hz, 2)} with {share}" if self.rms_hz else share
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

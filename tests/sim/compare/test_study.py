@@ -13,6 +13,7 @@ from atm_tracker import InputError, load_config, track
 
 WALK = {"sim": {"noise": [{"kind": "walk", "step": "2 kHz"}]}}
 QUICK = {"shots": 20_000, "seeds": [0], "controllers": ["auto"]}
+STEPS = ("1 kHz", "4 kHz")
 FLAGS = ("--shots", 10_000, "--seeds", 2, "--controllers", "auto,fixed")
 
 
@@ -38,6 +39,17 @@ def test_the_best_fixed_gain_sits_on_the_kalman_limit(on_walk):
     assert result.kalman_limit_hz == pytest.approx(8.97e3, rel=0.002)
     assert rms_hz(on_walk, "fixed") == pytest.approx(8.97e3, rel=0.06)
     assert 1.4e3 < result.controllers["fixed"][0].tuned["gain_hz"] < 2.6e3
+
+
+def test_tuned_keeps_up_with_the_best_peer_without_hindsight(on_walk):
+    peers_hz = [rms_hz(on_walk, peer) for peer in ("ramsey-best", "two-point", "berritta")]
+    assert rms_hz(on_walk, "tuned") < min(1.2 * min(peers_hz), 0.6 * rms_hz(on_walk, "auto"))
+
+
+def test_one_of_several_qubits_can_be_picked():
+    entries = [{"name": step, "sim": {"noise": [{"kind": "walk", "step": step}]}} for step in STEPS]
+    results = [compare_controllers({"qubits": entries}, qubit=name, **QUICK) for name in STEPS]
+    assert rms_hz(results[1]) == pytest.approx(2 * rms_hz(results[0]), rel=0.15)
 
 
 def test_ramsey_at_the_papers_wait_sits_on_its_own_kalman_limit(on_walk):

@@ -3,7 +3,6 @@ import math
 
 import numpy as np
 import pytest
-from scipy.integrate import quad
 
 from atm_sim.tuning import Device, plan
 from atm_tracker import InputError, load_config, track
@@ -18,8 +17,9 @@ FLAGS += ["--max-rabi=2 MHz", "--readout=50 us"]
 def test_the_noise_gives_back_t2_star_and_its_echo_time(exponent):
     device = Device(**FIGURES, exponent=exponent)
     psd, echo_s = device.psd_at_1_hz(), device.echo_of_power_law_s()
-    variance = quad(lambda x: psd * math.exp((1 - exponent) * x), -math.log(300), math.log(5e4))[0]
-    assert math.exp(-2 * math.pi**2 * variance * 20e-6**2) == pytest.approx(1 / math.e)
+    f = np.geomspace(1e-8, 1 / 20e-6, 200_000)
+    about_the_mean = np.trapezoid(psd * f**-exponent * (1 - np.sinc(300 * f) ** 2), f)
+    assert 1 / (math.pi * math.sqrt(2 * about_the_mean)) == pytest.approx(20e-6, rel=0.08)
     f = np.geomspace(1e-4, 1e3, 200_000) / echo_s
     weight = np.sin(np.pi * f * echo_s / 2) ** 4 / (np.pi * f / 2) ** 2
     decay = 2 * np.pi**2 * np.trapezoid(psd * f**-exponent * weight, f)

@@ -144,6 +144,15 @@ def test_each_of_several_qubits_gets_its_own_keys(cli):
     assert a.pulse.fall_s > 20e-6
 
 
+def test_a_dry_run_gives_a_config_that_the_sequencer_runs(cli, repo):
+    hum = "--set=sim.noise.1.amplitude=400 kHz"
+    flags = ["--dry-run", "--shots=20000", "--seed=1", "--out=new.toml", hum]
+    done = cli("tune", repo / "configs/shfsg.toml", *flags)
+    assert done.code == 0, done.err
+    assert load_config("new.toml").controller.tones_hz[0] == pytest.approx(12, abs=0.5)
+    assert cli("compile", "new.toml", "--out=program").code == 0
+
+
 @pytest.mark.parametrize(
     ("flag", "message"),
     [

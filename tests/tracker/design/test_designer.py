@@ -37,6 +37,21 @@ def test_the_sharper_pulse_tracks_with_less_error(sharpest):
     assert rms_error_hz(sharpest.section()) < 0.8 * rms_error_hz({})
 
 
+def test_a_design_prints_its_figures_and_plots_its_response(sharpest, tmp_path):
+    assert f"sensitivity S  {sharpest.figures.sensitivity_hz / 1e3:.3g} kHz" in repr(sharpest)
+    detuning_mhz, flips = sharpest.plot(tmp_path / "design.png").axes[1].lines[0].get_data()
+    assert flips == pytest.approx(flip_probability(sharpest.pulse, 1e6 * detuning_mhz), abs=2e-3)
+    assert str(AtmPulse()) == "AtmPulse of 30 us, peak 1 MHz"
+
+
+def test_the_plateau_holds_with_t1(cli, sharpest):
+    result = json.loads(cli("design", "--t1", "100 us", "--json").out)
+    pulse = load_config({"pulse": result["pulse"]}).pulse.probe()
+    assert measure_edge(pulse, t1_s=100e-6).range_hz >= 760e3
+    assert measure_edge(sharpest.pulse, t1_s=100e-6).range_hz < 380e3
+    assert "cannot exceed twice t1" in cli("design", "--t1", "10 us", "--t2", "1 ms").err
+
+
 def test_half_the_duration_matches_the_baseline():
     baseline = measure_edge(AtmPulse())
     pulse = design_pulse(sensitivity_hz=baseline.sensitivity_hz, range_hz=baseline.range_hz).pulse

@@ -66,7 +66,8 @@ class Probe(ABC):
         return Mirror(self)
 
     def __str__(self) -> str:
-        return f"{type(self).__name__} of {seconds(self.duration_s)}, peak {hz(self.peak_hz)}"
+        peak = hz(float(f"{self.peak_hz:.4g}"))  # or a hair under 1 MHz reads 1000 kHz
+        return f"{type(self).__name__} of {seconds(self.duration_s)}, peak {peak}"
 
     def plot(
         self,
