@@ -19,7 +19,7 @@ _MARKS = (
 
 def plot_comparison(comparison: Comparison) -> Figure:
     names = list(comparison.scenarios)
-    columns = min(len(names), 5 if len(names) > 8 else 4)
+    columns = min(len(names), 4)
     rows = math.ceil(len(names) / columns)
     controllers = len(comparison.scenarios[names[0]].controllers)
     figure = new_figure(max(2 * columns + 1, 7.5), rows * (0.17 * controllers + 0.7) + 0.7)
@@ -49,7 +49,7 @@ def _panel(axes: Axes, comparison: Comparison, name: str) -> None:
             least, most = ([pick(seeds) / 1e3 for seeds in values] for pick in (min, max))
             axes.hlines(places, least, most, color=colour)
     if result.kalman_limit_hz:
-        label = "Kalman limit for ATM probes"
+        label = "Kalman limit for the config's pulse"
         axes.axvline(result.kalman_limit_hz / 1e3, color="black", ls="--", lw=0.8, label=label)
     axes.set_xscale("log")
     low, high = axes.get_xlim()

@@ -235,7 +235,9 @@ def _verdict(start: Candidate, choice: Candidate, old: Measured, new: Measured) 
     # The more the model promises, the less it may be trusted against the qubit.
     errors[1] = math.hypot(_MODEL_ERROR, ratios[1])
     if np.average(ratios, weights=errors**-2) < math.log(_WORTH_A_CHANGE):
-        return True, f"{trial} Took the choice."
+        clear = ratios[0] < -errors[0]
+        why = "" if clear else " on the model's word, as the trial cannot tell them apart"
+        return True, f"{trial} Took the choice{why}."
     return False, f"{trial} Kept the start, which was as good."
 
 
