@@ -60,7 +60,7 @@ def _two_gaussians(points: Floats, upper: NDArray[np.bool_]) -> tuple[float, Flo
 
     Returns the mean log-likelihood less a constant, and the step from one centre to the other.
     """
-    belongs = np.clip(upper, 1e-6, 1 - 1e-6)
+    belongs: Floats = np.clip(upper.astype(np.float64), 1e-6, 1 - 1e-6)
     for _ in range(30):
         share = float(np.clip(belongs.mean(), 1e-9, 1 - 1e-9))
         step = points @ belongs / len(belongs) / (share * (1 - share))
@@ -71,7 +71,7 @@ def _two_gaussians(points: Floats, upper: NDArray[np.bool_]) -> tuple[float, Flo
         odds = (step @ points - step @ middle) / within + math.log(share / (1 - share))
         belongs = 0.5 + 0.5 * np.tanh(odds / 2)
     lower = math.log((1 - share) / math.sqrt(within)) - 0.5 * (1 + share**2 * step @ step) / within
-    return lower + float(np.logaddexp(0, odds).mean()), step
+    return float(lower + np.logaddexp(0, odds).mean()), step
 
 
 def _points(values: Complexes) -> Floats:

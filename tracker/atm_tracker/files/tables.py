@@ -156,7 +156,7 @@ class TextTable:
             [] if every else [(str(n), kind if n in wanted else "U1") for n in range(len(shape))]
         )
         try:
-            table = np.loadtxt(
+            table: NDArray[Any] = np.loadtxt(
                 lines,
                 np.dtype(fields or "f8"),
                 comments=None,
