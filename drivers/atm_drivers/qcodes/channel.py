@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from qcodes.instrument import InstrumentBase, InstrumentChannel
-from qcodes.parameters import ParameterBase
+from qcodes.parameters import Parameter, ParameterBase
 from qcodes.validators import Numbers
 
 from atm_drivers.qcodes.carrier import frequency_parameter
@@ -25,6 +25,17 @@ _SLOWEST_SHOT_S = 0.1  # for how long to wait for a service
 class OneQubit(InstrumentBase):
     """`_follow` gives it its parameters."""
 
+    frequency: Parameter
+    lock_state: Parameter
+    locked: Parameter
+    """Whether it is locked, or was when it was held."""
+    gain: Parameter
+    """Reads the mean step in the last block. Setting it switches to that fixed gain."""
+    shots: Parameter
+    contrast: Parameter
+    false_up: Parameter
+    false_down: Parameter
+    edge_width: Parameter
     _busy: threading.Lock
     """One for the whole instrument."""
     _tracker: Tracker | Client
@@ -46,9 +57,7 @@ class OneQubit(InstrumentBase):
         self.frequency = add("frequency", "carrier_hz", "Tracked frequency", unit="Hz")
         self.lock_state = add("lock_state", "state", "Lock state")
         self.locked = self.add_parameter("locked", get_cmd=lambda: _is_good(self._status()))
-        """Whether it is locked, or was when it was held."""
         self.gain = add("gain", "gain_hz", "Gain", unit="Hz", set_cmd=self._fix, vals=Numbers(0))
-        """Reads the mean step in the last block. Setting it switches to that fixed gain."""
         self.shots = add("shots", "shots", "Shots played")
 
         def measured(name: str, field: str, label: str, **more: Any) -> Any:

@@ -59,7 +59,7 @@ class QcodesSection(Section):
     visa_lock: Flag = True
     twin: TwinSection | None = None
 
-    def shares_line(self, config: Config, other: Config) -> bool:
+    def implies_line(self, config: Config, other: Config) -> bool:
         theirs = other.section(QcodesSection)
         return self.awg == theirs.awg and set(self.channels) == set(theirs.channels)
 

@@ -118,3 +118,7 @@ from atm_drivers.qcodes import TrackerInstrument
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "[qcodes] extra" in done.stdout
     assert "[qcodes] extra" in done.stderr.splitlines()[-1]
+
+
+def test_a_station_with_no_time_out_gets_a_finite_one_before_its_driver_asks(lab, station):
+    assert lab(station(("timeout: 10 ", "timeout: null "))).awg.timeout() == 180

@@ -59,7 +59,7 @@ class Section(BaseModel):
         """Why this section's back end cannot serve both qubits. `self` is that of `config`."""
         return iter(())
 
-    def shares_line(self, config: "Config", other: "Config") -> bool:
+    def implies_line(self, config: "Config", other: "Config") -> bool:
         """Whether this section's keys put both qubits on one drive line, named or not."""
         return False
 

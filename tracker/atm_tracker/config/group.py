@@ -111,7 +111,7 @@ def load_group(table: dict[str, Any], overrides: Mapping[str, Any], path: Path |
 def share_line(first: Config, second: Config) -> bool:
     """Whether the probes of one reach the other, by `qubit.line` or by the back end's keys."""
     section = first._plugged.get(first.backend.kind)
-    implied = section is not None and section.shares_line(first, second)
+    implied = section is not None and section.implies_line(first, second)
     return implied or first.qubit.shares_line(second.qubit)
 
 

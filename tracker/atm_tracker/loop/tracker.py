@@ -19,7 +19,7 @@ from atm_tracker.files.outputs import check_unused
 from atm_tracker.loop.engine import Engine
 from atm_tracker.loop.journal import Journal, Sink
 from atm_tracker.loop.length import Length
-from atm_tracker.record.layout import describe
+from atm_tracker.record.layout import RunInfo, describe
 from atm_tracker.record.recorder import Recorder
 
 _FRINGES = (
@@ -48,6 +48,11 @@ class Tracker:
     'locked'
     True
     """
+
+    config: Config
+    backend: Backend
+    info: RunInfo
+    status: Status
 
     def __init__(
         self,

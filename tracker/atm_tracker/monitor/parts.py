@@ -30,7 +30,7 @@ REFRESH_MS = 400
 
 
 def text(style: str = "", **options: Any) -> Div:
-    sheets = [".bk-clearfix {width: 100%}" + style]
+    sheets: Any = [".bk-clearfix {width: 100%}" + style]
     return Div(stylesheets=sheets, disable_math=True, **(FILL | options))
 
 
