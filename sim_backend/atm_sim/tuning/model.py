@@ -72,7 +72,7 @@ def fit_model(config: Config, grid: Grid, calibration: Calibration | None, surve
 
 def describe_model(model: Config) -> Iterator[str]:
     sim = model.section(SimSection)
-    yield f"readout errors of {sim.false_up:.1%} and {sim.false_down:.1%}"
+    yield f"readout errors of about {sim.false_up:.0%} and {sim.false_down:.0%}"
     yield f"an echo T2 of about {seconds(sim.t2_s, 2)}" if sim.t2_s else "no dephasing"
     for one in sim.noise:
         if isinstance(one, Pink):
