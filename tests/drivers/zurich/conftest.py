@@ -16,8 +16,8 @@ def shipped(repo):
     """A shipped config. Overrides are keywords, with __ for the dot."""
 
     def load(name="shfsg", **overrides):
-        # A cheap rule, and a short tree on the HDAWG, unless the test is about them.
-        usual = {"controller.kind": "fixed", "backend.retry_wait": "0 s"}
+        # The paper's pulse, a cheap rule, and a short tree on the HDAWG, unless overridden.
+        usual = {"pulse": {}, "controller.kind": "fixed", "backend.retry_wait": "0 s"}
         usual |= {"loop.band": ["17.9975 GHz", "18.0025 GHz"]} if name == "hdawg" else {}
         given = {key.replace("__", "."): value for key, value in overrides.items()}
         return load_config(repo / "configs" / f"{name}.toml", usual | given)

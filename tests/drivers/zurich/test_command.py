@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from zhinst.core import compile_seqc
 
-from atm_tracker import AtmPulse, Client, load_run
+from atm_tracker import Client, load_config, load_run
 
 
 def test_compile_writes_a_program_that_the_vendors_compiler_turns_into_the_elf(cli, repo):
@@ -21,7 +21,7 @@ def test_compile_writes_a_program_that_the_vendors_compiler_turns_into_the_elf(c
     assert compiled("example.seqc", "sg") == Path("p/example.elf").read_bytes()
     assert compiled("readout.seqc", "qa")
     assert Path("p/example.seqc").read_text().startswith(Path("p/shot.seqc").read_text())
-    pulse = 0.5 * AtmPulse().sample(1e9)
+    pulse = 0.5 * load_config(repo / "configs/shfqc.toml").pulse.probe().sample(1e9)
     np.testing.assert_allclose(np.load("p/waveforms.npy"), [pulse, pulse.conj()], atol=1e-12)
 
 

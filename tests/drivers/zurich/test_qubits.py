@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from atm_tracker.loop.group import TrackerGroup
 
 from atm_tracker import InputError, load_config
+from atm_tracker.loop.group import TrackerGroup
 
 PERIOD_S = 100e-6
 
