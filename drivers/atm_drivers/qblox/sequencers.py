@@ -219,10 +219,10 @@ class Sequencers:
         parameter.set(value)
 
     def _hint(self, errors: list[str]) -> str:
-        if not any("UNDERFLOW" in name for name in errors):
+        if not any(name.endswith(("UNDERFLOW", "DATA_OVERFLOW")) for name in errors):
             return ""
         return (
-            ". The outcome came late or not at all: has the route of the LINQ id "
+            ". The outcomes did not come in step: has the route of the LINQ id "
             f"{self.plan.qblox.outcome_id} been cleared, or sync_en turned off? If not, lower "
             "loop.shot_rate"
         )

@@ -74,8 +74,7 @@ def staircase(probe: Probe, amplitude: float, most_steps: int, step_ns: int | No
     errors: dict[int, float] = {}
     for ns in fitting[:_MAX_TRIES]:
         if 1e9 / ns >= 2 * probe.extent_hz:
-            levels = np.round(probe.sample(1e9 / ns) * peak)
-            stepped = Staircase(levels, ns, probe.peak_hz / peak, probe)
+            stepped = Staircase(_levels(probe, ns, peak), ns, probe.peak_hz / peak, probe)
             if stepped.error <= TOLERANCE:
                 return stepped
             errors[ns] = stepped.error
@@ -85,3 +84,11 @@ def staircase(probe: Probe, amplitude: float, most_steps: int, step_ns: int | No
         f"off by {errors.get(best, 1):.2g}, and {TOLERANCE:g} is allowed. Take a shorter step, a "
         "shorter or narrower pulse, or a higher qblox.drive.amplitude with more attenuation."
     )
+
+
+def _levels(probe: Probe, step_ns: int, peak: float) -> Complexes:
+    """Holding a sample weakens a frequency f by sinc(f · step). This undoes that to first order."""
+    levels = probe.sample(1e9 / step_ns) * peak
+    levels[1:-1] -= np.diff(levels, 2) / 24
+    levels *= FULL_SCALE / np.maximum(np.abs(levels), FULL_SCALE)
+    return np.round(levels)
