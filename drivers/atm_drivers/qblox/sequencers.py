@@ -152,7 +152,7 @@ class Sequencers:
             )
         above = np.asarray(bins["threshold"][:shots], dtype=float)  # the share of its windows
         blips = 1 - above if plan.config.backend.invert_readout else above
-        return (blips * plan.windows > 0.5).astype(np.uint8)
+        return np.asarray(blips * plan.windows > 0.5, dtype=np.uint8)
 
     def registers(self) -> dict[str, int]:
         """The drive's, by our names."""
