@@ -25,7 +25,7 @@ def elzerman():
 @pytest.fixture
 def lab(repo):
     """The shipped config with these keys changed. Fewer steps and bins make it cheaper."""
-    cheap = {"qblox.step": "48 ns", "qblox.block": "0.2 s", "backend.retries": 0}
+    cheap = {"pulse": {}, "qblox.step": "48 ns", "qblox.block": "0.2 s", "backend.retries": 0}
     return lambda keys=(): load_config(repo / "configs/qblox.toml").replace(cheap | dict(keys))
 
 
