@@ -32,12 +32,18 @@ def troubles(folder):
     }
 
 
+def falsely_locked(run, trouble):
+    """After a jump the carrier may catch up with no loss, and is then rightly locked."""
+    wrong = np.abs(run.carrier_hz - run.larmor_hz) > 150e3 if "jump" in trouble else True
+    return np.count_nonzero(run.locked & wrong)
+
+
 if __name__ == "__main__":
     seeds = int(sys.argv[1]) if len(sys.argv) > 1 else 100
     with tempfile.TemporaryDirectory() as folder:
         for name, sim in troubles(Path(folder)).items():
             runs = (track({"sim": POOR | sim}, shots=ONSET + AFTER, seed=n) for n in range(seeds))
-            shots = np.array([np.argmin(np.append(run.locked[ONSET:], False)) for run in runs])
+            shots = np.array([falsely_locked(run[ONSET:], name) for run in runs])
             median, most = np.percentile(shots, [50, 95])
             late = np.count_nonzero(shots > 1000)
             print(

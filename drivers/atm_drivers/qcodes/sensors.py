@@ -19,7 +19,7 @@ _MEASURING, _WAITING_FOR_TRIGGER = 16, 32  # in the operation status register
 _ARM_S, _IDLE_S = 2.0, 0.05
 _REDUCE = (
     "The readout must give one real number, or one trace of them. Pick a channel or a quadrature "
-    "in a function of your own, which qcodes.factory can name."
+    "in a function of your own, which qcodes.factory can name. Complex ones need readout.angle_deg."
 )
 
 
@@ -33,11 +33,14 @@ class Sensor:
     def __init__(self, fetch: Callable[[], Any], arm: Callable[[], object] | None) -> None:
         self._read, self.arm = fetch, arm or (lambda: None)
         self.instrument, self.warning = instrument_behind(fetch), ""
+        self.projected = False
+        """Whether `readout.angle_deg` makes a complex signal real."""
 
     def fetch(self) -> Any:
         signal = self._read()
         array = np.asarray(None if isinstance(signal, Mapping) else signal)
-        if isinstance(signal, Mapping) or array.dtype.kind == "c" or array.squeeze().ndim > 1:
+        unprojected = array.dtype.kind == "c" and not self.projected
+        if isinstance(signal, Mapping) or unprojected or array.squeeze().ndim > 1:
             raise WrongPart(f"qcodes.readout: gave {reprlib.repr(signal)}. {_REDUCE}")
         return signal
 
@@ -125,6 +128,7 @@ def as_sensor(readout: object, arm: Callable[[], object] | None, section: Readou
     if isinstance(readout, MultiParameter) and len(readout.names) > 1:
         raise InputError(f"qcodes.readout: gives {' and '.join(readout.names)}. {_REDUCE}")
     sensor = Sensor(readout, arm)
+    sensor.projected = section.angle_deg is not None
     if isinstance(meter := sensor.instrument, Keysight344xxA) and arm is None:
         sensor.warning = (
             f"The readout asks {meter.name} for a value after the probe, so the marker does not "
