@@ -12,7 +12,8 @@ from atm_drivers.opx.lab import Lab
 from atm_drivers.opx.plan import Plan
 from atm_drivers.opx.program import TrackingProgram
 from atm_drivers.opx.tracker import QuaTracker
-from atm_drivers.opx.tracking_job import Clock, TrackingJob
+from atm_drivers.opx.tracking_job import TrackingJob
+from atm_drivers.sequencer.clock import Clock
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.errors import BackendError, FinalError, InputError
 from atm_tracker.config import Config

@@ -12,8 +12,9 @@ from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.job import Job, talking
 from atm_drivers.opx.macro import Macro, stream_names
 from atm_drivers.opx.tracker import QuaTracker
-from atm_drivers.opx.tracking_job import Clock, wait_for
+from atm_drivers.opx.tracking_job import wait_for
 from atm_drivers.sequencer.check import MadeUpQubit, Trial
+from atm_drivers.sequencer.clock import Clock
 from atm_tracker.base.errors import BackendError
 
 _SHOTS = 1000  # from each start; all the outcomes have to fit the data memory

@@ -1,25 +1,15 @@
 """One job of the tracking program, from the queue to its end."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
 from atm_drivers.opx.job import Job
 from atm_drivers.opx.program import EVERY_QUBIT, ORDERS, RECEIPTS, Order, TrackingProgram
+from atm_drivers.sequencer.clock import Clock
 from atm_tracker.base.errors import BackendError, FinalError
 from atm_tracker.base.units import seconds
 
 _POLL_S = 0.005
-
-
-class Clock:
-    """The host's. A twin has another."""
-
-    def now_s(self) -> float:
-        return time.perf_counter()
-
-    def sleep(self, duration_s: float) -> None:
-        time.sleep(duration_s)
 
 
 def wait_for(condition: Callable[[], bool], trouble: str, clock: Clock, timeout_s: float) -> None:

@@ -9,3 +9,6 @@ class Clock:
 
     def sleep(self, duration_s: float) -> None:
         time.sleep(max(duration_s, 0))
+
+    def sleep_until(self, time_s: float) -> None:
+        self.sleep(time_s - self.now_s())

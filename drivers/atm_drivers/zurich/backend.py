@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from atm_drivers.sequencer.clock import Clock
 from atm_drivers.sequencer.run_ahead import RunAheadBackend
 from atm_drivers.zurich.connection import Connection
 from atm_drivers.zurich.group import ZurichGroup
@@ -12,7 +13,7 @@ from atm_drivers.zurich.mailbox import MAX_SHOTS, Job
 from atm_drivers.zurich.plan import make_plan
 from atm_drivers.zurich.program import Program
 from atm_drivers.zurich.settings import Settings
-from atm_drivers.zurich.stream import LONGEST_WAIT_S, Stream, Timer
+from atm_drivers.zurich.stream import LONGEST_WAIT_S, Stream
 from atm_tracker.backends.seam import Backend, Options
 from atm_tracker.base.arrays import Bytes, Floats
 from atm_tracker.base.errors import BackendError, InputError
@@ -40,7 +41,7 @@ class ZurichBackend(RunAheadBackend):
     connection is then used, and is left open by `close`.
     """
 
-    timer = Timer()
+    timer = Clock()
     instrument: Instrument
     waits = True
     """Whether `run` waits for shots. In a group it must not."""

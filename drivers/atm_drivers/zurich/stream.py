@@ -1,10 +1,10 @@
 """One job on the instrument, from the host's side: start it, read its outcomes, let it go on."""
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 
+from atm_drivers.sequencer.clock import Clock
 from atm_drivers.zurich import mailbox
 from atm_drivers.zurich.clock import ShotClock
 from atm_drivers.zurich.instrument import Instrument
@@ -18,16 +18,6 @@ _POLL_S = 0.001
 _SHOTS_A_POLL = 47  # No multiple of a word, so that polls meet every place in one, and time it.
 
 
-class Timer:
-    """The host's clock, in whose place a twin puts its own."""
-
-    def now_s(self) -> float:
-        return time.perf_counter()
-
-    def sleep_until(self, time_s: float) -> None:
-        time.sleep(max(time_s - self.now_s(), 0))
-
-
 class Stream:
     """The job is in the user registers, and the QA channel is to log its first `to_log` shots."""
 
@@ -36,7 +26,7 @@ class Stream:
     def __init__(
         self,
         instrument: Instrument,
-        timer: Timer,
+        timer: Clock,
         job: Job,
         to_log: int = 0,
         *,

@@ -63,7 +63,7 @@ def test_a_qubit_that_leaves_meanwhile_is_noticed_and_does_not_spoil_the_figures
     found = calibrate({"sim": {"false_down": 0.15, "noise": [away]}}, shots=2e4, seed=1)
     assert "out of range for 5" in found.warnings[0]
     assert abs(found.false_down.value - 0.15) < 3.5 * found.false_down.error < 0.08
-    with pytest.raises(BackendError, match="out of range for (9|100)"):
+    with pytest.raises(BackendError, match=r"out of range for (9|100)"):
         calibrate({"sim": {"noise": [away | {"time": "0.06 s"}]}}, shots=2e4, seed=1)
 
 

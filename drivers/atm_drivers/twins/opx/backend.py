@@ -8,7 +8,8 @@ from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import QuaConfig, plain_copy
 from atm_drivers.opx.instrument import Instrument
 from atm_drivers.opx.lab import load_lab
-from atm_drivers.opx.tracking_job import Clock, TrackingJob
+from atm_drivers.opx.tracking_job import TrackingJob
+from atm_drivers.sequencer.clock import Clock
 from atm_drivers.twins.opx.twin import OpxTwin
 from atm_tracker.backends.group import BackendGroup
 from atm_tracker.backends.seam import Backend, Options
