@@ -23,7 +23,7 @@ MAX_POINTS = 10_000_000
 
 
 def adiabatic_parameter(pulse: AtmPulse, detuning_hz: ArrayLike, time_s: ArrayLike) -> Floats:
-    """ε = |δ Ω' − Ω δ'| / 4π (δ² + Ω²)^(3/2). A spin follows its eigenbranch while ε ≪ 1.
+    """ε = abs(δ Ω' − Ω δ') / 4π (δ² + Ω²)^(3/2). A spin follows its eigenbranch while ε ≪ 1.
 
     The paper writes 2 for the 4π, as its frequencies are angular there. It is NaN where the gap
     closes. At a joint, the later segment counts.
@@ -41,7 +41,7 @@ def adiabatic_parameter(pulse: AtmPulse, detuning_hz: ArrayLike, time_s: ArrayLi
 
 
 def endpoint_limit_hz(pulse: AtmPulse) -> float:
-    """Up to this |Δ|, the adiabatic parameter of the fall is greatest at its very end."""
+    """Up to this abs(Δ), the adiabatic parameter of the fall is greatest at its very end."""
     return math.sqrt(1.5) * pulse.fall_slope_hz_per_s / pulse.beta_fall_per_s
 
 

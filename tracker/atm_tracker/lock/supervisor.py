@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,6 +25,12 @@ _AFTER_HOLD = CALM + 8  # the doubt that gives eight dense checks, and three mor
 _FIRST_BLOCK = 128  # Shots that a simulator takes back are wasted, so its blocks start short.
 
 
+class Announce(Protocol):
+    def __call__(
+        self, state: LockState, reason: str, unconfirmed_from: int | None = None, /
+    ) -> None: ...
+
+
 class Judged(NamedTuple):
     block: Block
     verdict: Verdict
@@ -43,7 +49,7 @@ class Supervisor:
         config: Config,
         backend: Backend,
         controller: Controller,
-        announce: Callable[[LockState, str], None],
+        announce: Announce,
     ) -> None:
         self._lock, self._backend, self._controller = config.lock, backend, controller
         self._announce = announce
@@ -150,7 +156,9 @@ class Supervisor:
         elif self._backend.steerable and self._dawdling():
             self._state = self._controller.hurry(self._state, MOST_DOUBT)
         elif self._backend.steerable and self._overdue(now_s):
-            self._announce("searching", "verifying that the readout follows the qubit")
+            self._announce(
+                "searching", "verifying that the readout follows the qubit", self.confirmed_to
+            )
             self.search(self.good_carrier)
 
     def _overdue(self, now_s: float) -> bool:

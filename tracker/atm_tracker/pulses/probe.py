@@ -69,6 +69,10 @@ class Probe(ABC):
         peak = hz(float(f"{self.peak_hz:.4g}"))  # or a hair under 1 MHz reads 1000 kHz
         return f"{type(self).__name__} of {seconds(self.duration_s)}, peak {peak}"
 
+    def _repr_mimebundle_(self, **_: object) -> dict[str, str]:
+        """In a notebook, the summary comes before the fields."""
+        return {"text/plain": f"{self}\n{self!r}"}
+
     def plot(
         self,
         path: str | Path | None = None,

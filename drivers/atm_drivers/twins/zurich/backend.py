@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 from zhinst.toolkit import Session
 
-from atm_drivers.sequencer.clock import Clock
+from atm_drivers.sequencer.clock import Clock as HostClock
 from atm_drivers.twins.zurich.server import Clock, DataServer
 from atm_drivers.zurich.backend import ZurichBackend
 from atm_drivers.zurich.conflicts import instrument_of
@@ -35,7 +35,7 @@ class DryRun(ZurichBackend):
     """Only the clock is the twin's, and each block gains the true Larmor frequencies."""
 
     def __init__(self, config: Config, server: DataServer) -> None:
-        self.server, self.timer = server, cast(Clock, server)
+        self.server, self.timer = server, cast(HostClock, server)
         session = Session.from_existing_connection(server)
         super().__init__(config, device=session.connect_device(server.serial))
 
