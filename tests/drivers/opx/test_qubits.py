@@ -49,7 +49,7 @@ class Times:
 
 @pytest.fixture
 def two(repo):
-    usual = {"controller.kind": "fixed", "loop.shot_rate": "1 kHz", "sim.noise": []}
+    usual = {"pulse": {}, "controller.kind": "fixed", "loop.shot_rate": "1 kHz", "sim.noise": []}
     return lambda **more: load_config(repo / "configs" / "opx-two.toml", usual | more)
 
 

@@ -14,19 +14,16 @@ from atm_tracker.record.reader import Record
 from atm_tracker.record.run import Run
 
 CHUNK = 2**18
-_MOST_KEPT = 48 * CHUNK  # shots, or 0.5 GB. A longer range is read from the disk for each pass
 
 
 class Shots:
     """The recorded shots `[start:stop]`. A position counts from the first of them."""
 
-    most_kept = _MOST_KEPT
-
     def __init__(self, run: Run | str | Path, start: int | None, stop: int | None) -> None:
         self._source = run if isinstance(run, Run) else Record(Path(run))
         self.info, self.folder = self._source.info, self._source.folder
         self._rows = range(len(self._source))[start:stop]
-        self.offset, self._kept = self._rows.start, dict[range, Run]()
+        self.offset = self._rows.start
         if not self._rows:
             raise InputError(
                 f"start, stop: {start} to {stop} selects none of the {len(self._source):,} shots."
@@ -53,13 +50,9 @@ class Shots:
 
     def read(self, start: int, stop: int) -> Run:
         rows = self._rows[max(start, 0) : stop]
-        if not isinstance(self._source, Record):
-            return self._source[rows.start : rows.stop]
-        run = self._kept.get(rows) or self._source.read(rows.start, rows.stop)
-        whole = start % CHUNK == 0 and stop == min(start + CHUNK, len(self))
-        if whole and len(self) <= self.most_kept:
-            self._kept[rows] = run
-        return run
+        if isinstance(self._source, Record):
+            return self._source.read(rows.start, rows.stop)
+        return self._source[rows.start : rows.stop]
 
     def chunks(self, start: int = 0, stop: int | None = None) -> Iterator[Run]:
         stop = len(self) if stop is None else stop
@@ -82,8 +75,6 @@ def open_shots(
                 f"each qubit: {folder.name} holds {shots.info.qubit!r}. Name one record, as in "
                 f"{folder}."
             )
-    for shots in found.values():
-        shots.most_kept //= len(found)
     return found or Shots(run, start, stop)
 
 
