@@ -51,7 +51,10 @@ def main():
         Tracker(config, out=folder, seed=1, dry_run=True) as tracker,
     ):
         tracker.run(SHOTS)
-        parts = [Instrument.find_instrument(f"{name}_twin1") for name in ("awg", "source", "dmm")]
+        # The twins are numbered in the order of the Station's file.
+        opened = enumerate(tracker.backend.servers, 1)
+        twins = {name: Instrument.find_instrument(f"{name}_twin{n}") for n, name in opened}
+        parts = [twins[name] for name in ("awg", "source", "dmm")]
         stored = list(tracker.backend.servers["awg"].instrument.waveforms)
         names = [stored[:2], stored[2:]]
         ours, bare = [], []
