@@ -4,7 +4,6 @@ The dummy keeps settings, registers and bins. We replace some of its handlers, b
 """
 
 import json
-import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,7 +17,7 @@ from atm_drivers.qblox.config import SEQUENCERS, Mixed, Place
 from atm_drivers.qblox.core import Burst, Core, advance, synchronise
 from atm_drivers.qblox.q1asm import Invalid
 from atm_drivers.qblox.translation import translate
-from atm_drivers.sequencer.clock import Clock
+from atm_drivers.twins.clock import VirtualClock
 from atm_drivers.twins.qblox.sequencer import TwinSequencer
 from atm_drivers.twins.qblox.spin import Spin
 from atm_tracker.backends.seam import Options
@@ -30,26 +29,12 @@ _NUMBERS = count(1)
 _ID_BASE, _GATHER, _SCATTER, _OWN_MODULE, _BACKPLANE = 1024, 1, 2, 1, 2
 
 
-class TwinClock(Clock):
-    """Only waits and exchanges take time, unless it keeps pace with the host's."""
-
-    def __init__(self, real_time: bool) -> None:
-        self._now_s, self._origin_s = 0.0, time.perf_counter() if real_time else None
-
-    def now_s(self) -> float:
-        return self._now_s if self._origin_s is None else time.perf_counter() - self._origin_s
-
-    def sleep(self, duration_s: float) -> None:
-        self._now_s += max(duration_s, 0)
-        if self._origin_s is not None:
-            super().sleep(duration_s)
-
-
 class ClusterTwin:
     """It has the modules that the configs name. Every command takes a whole round trip."""
 
     def __init__(self, configs: Sequence[Config], options: Options) -> None:
-        self.clock, self.spins = TwinClock(options.real_time), [Spin(c, options) for c in configs]
+        self.clock = VirtualClock(options.real_time)
+        self.spins = [Spin(config, options) for config in configs]
         parts = [part for spin in self.spins for part in spin.qblox.parts.values()]
         kinds = {p.slot: ClusterType[f"CLUSTER_{p.module.replace('-', '_')}"] for p in parts}
         self.cluster = Cluster(f"atm_tracker_twin{next(_NUMBERS)}", dummy_cfg=kinds)

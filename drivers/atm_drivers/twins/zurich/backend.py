@@ -6,8 +6,9 @@ from typing import Any, cast
 import numpy as np
 from zhinst.toolkit import Session
 
-from atm_drivers.sequencer.clock import Clock as HostClock
-from atm_drivers.twins.zurich.server import Clock, DataServer
+from atm_drivers.sequencer.clock import Clock
+from atm_drivers.twins.clock import VirtualClock
+from atm_drivers.twins.zurich.server import DataServer
 from atm_drivers.zurich.backend import ZurichBackend
 from atm_drivers.zurich.conflicts import instrument_of
 from atm_drivers.zurich.group import ZurichGroup
@@ -21,7 +22,7 @@ def open_twin(config: Config, options: Options) -> Backend:
 
 
 def open_group(qubits: Mapping[str, Config], options: Options) -> ZurichGroup:
-    clock, instruments = Clock(options), dict[object, dict[str, Any]]()
+    clock, instruments = VirtualClock(options.real_time), dict[object, dict[str, Any]]()
 
     def open_one(config: Config) -> DryRun:
         server = DataServer(config, options, clock, instruments.get(instrument_of(config)))
@@ -35,7 +36,7 @@ class DryRun(ZurichBackend):
     """Only the clock is the twin's, and each block gains the true Larmor frequencies."""
 
     def __init__(self, config: Config, server: DataServer) -> None:
-        self.server, self.timer = server, cast(HostClock, server)
+        self.server, self.timer = server, cast(Clock, server)
         session = Session.from_existing_connection(server)
         super().__init__(config, device=session.connect_device(server.serial))
 

@@ -2,34 +2,17 @@
 
 import json
 import math
-import time
 from collections import deque
 from typing import Any
 
 import zhinst.core
 
+from atm_drivers.twins.clock import VirtualClock
 from atm_drivers.twins.zurich.firmware import Firmware
 from atm_drivers.twins.zurich.nodes import STRING, VECTOR, Node
 from atm_drivers.zurich.config import ZurichSection
 from atm_tracker.backends.seam import Options
 from atm_tracker.config import Config
-
-
-class Clock:
-    """Virtual, unless the options ask for real time."""
-
-    def __init__(self, options: Options) -> None:
-        self._origin_s = time.perf_counter() if options.real_time else None
-        self._virtual_s = 0.0
-
-    def now_s(self) -> float:
-        return self._virtual_s if self._origin_s is None else time.perf_counter() - self._origin_s
-
-    def spend(self, duration_s: float) -> None:
-        if self._origin_s is None:
-            self._virtual_s += max(duration_s, 0)
-        elif duration_s > 0:
-            time.sleep(duration_s)
 
 
 class DataServer:
@@ -44,7 +27,7 @@ class DataServer:
         self,
         config: Config,
         options: Options,
-        clock: Clock | None = None,
+        clock: VirtualClock | None = None,
         values: dict[str, Any] | None = None,
     ) -> None:
         zurich = config.section(ZurichSection)
@@ -57,7 +40,7 @@ class DataServer:
         self.labone = zhinst.core.__version__
         self.status_flags = 0
         """As in /zi/devices. Bits 4 to 7 tell of firmware that does not match LabOne."""
-        self._clock = clock or Clock(options)
+        self._clock = clock or VirtualClock(options.real_time)
         self._stalls: list[tuple[float, float]] = []
         self._under_way: deque[tuple[str, Any, float]] = deque()  # writes, and when each arrives
         self._connected = True
@@ -70,7 +53,7 @@ class DataServer:
         time_s = max(time_s, self.now_s())
         self._deliver(time_s)
         self.firmware.playback.advance(time_s)
-        self._clock.spend(time_s - self.now_s())
+        self._clock.sleep(time_s - self.now_s())
 
     def stall(self, at_s: float, duration_s: float) -> None:
         """The first exchange after `at_s` hangs this long, while the instrument plays on."""
@@ -126,8 +109,8 @@ class DataServer:
                 if vector
                 else {"timestamp": [0], "value": [value]}
             )
-            self._clock.spend(self.read_skew_s)
-        self._clock.spend(self.round_trip_s / 2)
+            self._clock.sleep(self.read_skew_s)
+        self._clock.sleep(self.round_trip_s / 2)
         return reply
 
     def set(self, path: Any, value: Any = None) -> None:
@@ -141,7 +124,7 @@ class DataServer:
         self._reach(self.round_trip_s / 2)
         self._write(path, value)
         reply = int(self.values[self._local(path)])
-        self._clock.spend(self.round_trip_s / 2)
+        self._clock.sleep(self.round_trip_s / 2)
         return reply
 
     def sync(self) -> None:
@@ -153,7 +136,7 @@ class DataServer:
             raise RuntimeError("Connection invalid")
         if self._stalls and self.now_s() >= self._stalls[0][0]:
             after_s += self._stalls.pop(0)[1]
-        self._clock.spend(after_s)
+        self._clock.sleep(after_s)
 
     def _local(self, path: str) -> str:
         return path.lower().removeprefix(f"/{self.serial}/")
