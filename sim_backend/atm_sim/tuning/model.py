@@ -9,7 +9,7 @@ import numpy as np
 from atm_sim.compare.scenarios import widest_band
 from atm_sim.config import Pink, SimSection, Telegraph, Tone
 from atm_tracker.analysis import analyze
-from atm_tracker.analysis.checks import Checks, CheckTally
+from atm_tracker.analysis.shots.checks import Checks, CheckTally
 from atm_tracker.base.errors import BackendError
 from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import format_quantity, hz, seconds

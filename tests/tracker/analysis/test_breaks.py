@@ -8,7 +8,7 @@ import pytest
 
 from atm_tracker import Tracker, load_run, track
 from atm_tracker.analysis import analyze
-from atm_tracker.analysis.allan import AllanStream
+from atm_tracker.analysis.shots.allan import AllanStream
 
 
 def step(amplitude, time):

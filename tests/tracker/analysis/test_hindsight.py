@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from atm_tracker import InputError, Tracker, load_run, track
-from atm_tracker.analysis import hindsight
-from atm_tracker.analysis.kalman import Inputs, Process, backward, forward
+from atm_tracker.analysis.hindsight import frequency as hindsight
+from atm_tracker.analysis.kalman.filter import Inputs, Process, backward, forward
 
 
 def judged(run):

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import overload
 
-from atm_tracker.analysis.describe import describe
 from atm_tracker.analysis.device.build import analyze_device
 from atm_tracker.analysis.device.results import DeviceAnalysis
+from atm_tracker.analysis.qubit.fields import describe
+from atm_tracker.analysis.qubit.findings import study
 from atm_tracker.analysis.results import Analysis
-from atm_tracker.analysis.shots import Shots, open_shots
-from atm_tracker.analysis.study import study
+from atm_tracker.analysis.shots.reader import Shots, open_shots
 from atm_tracker.record.run import Run
 
 

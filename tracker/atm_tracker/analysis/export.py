@@ -10,8 +10,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from atm_tracker.analysis.hindsight import Hindsight
-from atm_tracker.analysis.shots import Shots, open_shots
+from atm_tracker.analysis.hindsight.frequency import Hindsight
+from atm_tracker.analysis.shots.reader import Shots, open_shots
 from atm_tracker.base.errors import InputError
 from atm_tracker.files.outputs import check_new, create
 from atm_tracker.record.run import Run

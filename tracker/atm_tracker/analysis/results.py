@@ -161,17 +161,17 @@ class Analysis(Struct, frozen=True, kw_only=True):
     events: list[Event]
 
     def __repr__(self) -> str:
-        from atm_tracker.analysis.wording import brief, table
+        from atm_tracker.analysis.report.wording import brief, table
 
         return table([("Analysis of", repr(self.qubit)), *brief(self)])
 
     def __str__(self) -> str:
-        from atm_tracker.analysis.wording import rows, table
+        from atm_tracker.analysis.report.wording import rows, table
 
         return table(rows(self))
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Plot the trace, the spectrum and the Allan deviation. Saves it to `path`."""
-        from atm_tracker.analysis.figures import panels, stacked
+        from atm_tracker.analysis.report.figures import panels, stacked
 
         return stacked(panels(self), path)

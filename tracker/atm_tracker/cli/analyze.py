@@ -8,9 +8,9 @@ import msgspec
 from rich.console import Console
 
 from atm_tracker import analysis
-from atm_tracker.analysis.device import wording as device_wording
-from atm_tracker.analysis.report import check_report
-from atm_tracker.analysis.wording import rows
+from atm_tracker.analysis.report import device_wording
+from atm_tracker.analysis.report.page import check_report
+from atm_tracker.analysis.report.wording import rows
 from atm_tracker.cli.common import AsJson, report
 
 

@@ -8,7 +8,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from atm_tracker.analysis.export import HDF5, has_hdf5, write
-from atm_tracker.analysis.shots import Shots, open_shots
+from atm_tracker.analysis.shots.reader import Shots, open_shots
 from atm_tracker.base.errors import InputError
 from atm_tracker.cli.analyze import unused_name
 from atm_tracker.cli.common import AsJson, report

@@ -105,7 +105,7 @@ class Run:
         Each estimate rests on the confirmed shots before and after it. Times are on the clock of
         `time_s`. Both are NaN where nothing is known: outside these shots, and around a loss.
         """
-        from atm_tracker.analysis.hindsight import frequency_at
+        from atm_tracker.analysis.hindsight.frequency import frequency_at
 
         return frequency_at(self, time_s)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from atm_tracker.analysis.shots import CHUNK
-from atm_tracker.analysis.spectral import Spectral
-from atm_tracker.analysis.study import Study
+from atm_tracker.analysis.qubit.findings import Study
+from atm_tracker.analysis.shots.reader import CHUNK
+from atm_tracker.analysis.spectrum.estimate import Spectral
 from atm_tracker.base.arrays import Complexes, Floats
 from atm_tracker.base.spectrum import Cascade
 

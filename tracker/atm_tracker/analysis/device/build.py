@@ -8,13 +8,13 @@ from typing import Any
 
 from scipy import special
 
-from atm_tracker.analysis.describe import describe
 from atm_tracker.analysis.device.aligned import Aligned, Channel
 from atm_tracker.analysis.device.pairs import SHAPES, shared_jumps, shared_noise
 from atm_tracker.analysis.device.results import DeviceAnalysis, Pair
+from atm_tracker.analysis.qubit.fields import describe
+from atm_tracker.analysis.qubit.findings import study
 from atm_tracker.analysis.results import Analysis
-from atm_tracker.analysis.shots import Shots
-from atm_tracker.analysis.study import study
+from atm_tracker.analysis.shots.reader import Shots
 
 _FALSE_ALARM = 1e-3  # that any pair of independent qubits is called shared
 

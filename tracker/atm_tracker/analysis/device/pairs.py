@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from atm_tracker.analysis.bands import OVERLAP
 from atm_tracker.analysis.device.aligned import Aligned, Bins, Channel
 from atm_tracker.analysis.device.results import Coincidence, CrossSpectra, SharedTone
-from atm_tracker.analysis.model import shape
 from atm_tracker.analysis.results import Estimate, Jump
-from atm_tracker.analysis.tones import clear_of
+from atm_tracker.analysis.spectrum.bands import OVERLAP
+from atm_tracker.analysis.spectrum.model import shape
+from atm_tracker.analysis.spectrum.tones import clear_of
 from atm_tracker.base.arrays import Bools, Floats
 
 _PER_DECADE = 5

@@ -68,20 +68,20 @@ class DeviceAnalysis(Struct, frozen=True, kw_only=True):
     qubits: dict[str, Analysis]
 
     def __repr__(self) -> str:
-        from atm_tracker.analysis.device.wording import rows
-        from atm_tracker.analysis.wording import table
+        from atm_tracker.analysis.report.device_wording import rows
+        from atm_tracker.analysis.report.wording import table
 
         return table([row for row in rows(self) if row[0] != "note"])
 
     def __str__(self) -> str:
-        from atm_tracker.analysis.device.wording import rows
-        from atm_tracker.analysis.wording import table
+        from atm_tracker.analysis.report.device_wording import rows
+        from atm_tracker.analysis.report.wording import table
 
         return table(rows(self))
 
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Plot the traces, the correlation matrix and the cross-spectra. Saves it to `path`."""
-        from atm_tracker.analysis.device.figures import panels
-        from atm_tracker.analysis.figures import stacked
+        from atm_tracker.analysis.report.device_figures import panels
+        from atm_tracker.analysis.report.figures import stacked
 
         return stacked(panels(self), path)

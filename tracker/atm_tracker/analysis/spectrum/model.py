@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 from scipy.optimize import least_squares
 
-from atm_tracker.analysis.bands import Bands
-from atm_tracker.analysis.slope import Fit
+from atm_tracker.analysis.spectrum.bands import Bands
+from atm_tracker.analysis.spectrum.slope import Fit
 from atm_tracker.base.arrays import Floats
 
 BAND_ERROR = 0.03  # what the linear model misses in any band, however long the run

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from atm_tracker.analysis.cross import CrossSpectrum
-from atm_tracker.analysis.tones import Line, clear_of
+from atm_tracker.analysis.spectrum.cross import CrossSpectrum
+from atm_tracker.analysis.spectrum.tones import Line, clear_of
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.spectrum import Level, tile
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atm_tracker.analysis.jumps import Found
+from atm_tracker.analysis.jumps.find import Found
 from atm_tracker.analysis.results import Estimate, Fluctuator
-from atm_tracker.analysis.series import Bridge, Span
+from atm_tracker.analysis.shots.series import Bridge, Span
 
 _MIN_JUMPS = 4
 _ALTERNATING = 0.85  # of the jumps, which must undo the one before

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from atm_tracker.analysis.model import Model, ModelFit
 from atm_tracker.analysis.results import Estimate, Fluctuator, Jump, PowerLaw, Tone
+from atm_tracker.analysis.spectrum.model import Model, ModelFit
 from atm_tracker.base.arrays import Bools, Floats
 from atm_tracker.base.units import format_quantity, hz
 

@@ -5,13 +5,13 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from atm_tracker.analysis.notes import cautions, on_dephasing, on_shots
+from atm_tracker.analysis.qubit.findings import Study
+from atm_tracker.analysis.qubit.notes import cautions, on_dephasing, on_shots
 from atm_tracker.analysis.results import Analysis
-from atm_tracker.analysis.shots import Shots
-from atm_tracker.analysis.spectral import Spectral
-from atm_tracker.analysis.study import Study
-from atm_tracker.analysis.survey import allan_deviation, outline
-from atm_tracker.analysis.terms import read_terms, sources
+from atm_tracker.analysis.shots.outline import allan_deviation, outline
+from atm_tracker.analysis.shots.reader import Shots
+from atm_tracker.analysis.spectrum.estimate import Spectral
+from atm_tracker.analysis.spectrum.sources import read_terms, sources
 from atm_tracker.record.summary import summarise
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from atm_tracker.analysis.series import Piece
+from atm_tracker.analysis.shots.series import Piece
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.spectrum import Level, LogSpectrum, Products, tile
 

@@ -8,8 +8,8 @@ from typing import Literal
 import msgspec
 import numpy as np
 
-from atm_tracker.analysis.checks import Checks, EdgeFamily, edge_family
 from atm_tracker.analysis.results import Estimate
+from atm_tracker.analysis.shots.checks import Checks, EdgeFamily, edge_family
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.errors import InputError
 from atm_tracker.files.text import read_text

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atm_tracker.analysis.shots import CHUNK, Shots
+from atm_tracker.analysis.shots.reader import CHUNK, Shots
 from atm_tracker.base.arrays import Bools, Floats
 from atm_tracker.record.run import Run
 

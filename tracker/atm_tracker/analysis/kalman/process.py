@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize_scalar, nnls
 
-from atm_tracker.analysis.kalman import Inputs, Process, forward, start
+from atm_tracker.analysis.kalman.filter import Inputs, Process, forward, start
 from atm_tracker.analysis.results import Estimate
-from atm_tracker.analysis.series import signs
+from atm_tracker.analysis.shots.series import signs
 from atm_tracker.base.arrays import Floats
 from atm_tracker.record.run import Run
 

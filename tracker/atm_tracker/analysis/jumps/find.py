@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 from scipy.ndimage import median_filter, uniform_filter1d
 
+from atm_tracker.analysis.jumps.steps import MIN_WINDOWS, Scale, Step, spread
 from atm_tracker.analysis.results import Estimate, Jump
-from atm_tracker.analysis.series import Span, on_edge, signs
-from atm_tracker.analysis.shots import CHUNK, Shots
-from atm_tracker.analysis.steps import MIN_WINDOWS, Scale, Step, spread
+from atm_tracker.analysis.shots.reader import CHUNK, Shots
+from atm_tracker.analysis.shots.series import Span, on_edge, signs
 from atm_tracker.base.arrays import Bools, Floats
 from atm_tracker.record.run import Run
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib import colormaps
 
 from atm_tracker.analysis.device.results import CrossSpectra, DeviceAnalysis, Pair
-from atm_tracker.analysis.device.wording import ranked
-from atm_tracker.analysis.figures import Canvas, Panel
+from atm_tracker.analysis.report.device_wording import ranked
+from atm_tracker.analysis.report.figures import Canvas, Panel
 
 MAX_DRAWN = 12  # qubits with a trace of their own, and with figures in the matrix
 _DRAWN_PAIRS = 3

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 from scipy.ndimage import maximum_filter1d
 
-from atm_tracker.analysis.cross import CrossSpectrum
 from atm_tracker.analysis.results import Estimate, Tone
-from atm_tracker.analysis.series import Piece
+from atm_tracker.analysis.shots.series import Piece
+from atm_tracker.analysis.spectrum.cross import CrossSpectrum
 from atm_tracker.base.arrays import Bools, Floats
 from atm_tracker.base.spectrum import Level
 

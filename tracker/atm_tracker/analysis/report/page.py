@@ -8,12 +8,10 @@ from pathlib import Path
 
 import msgspec
 
-from atm_tracker.analysis import figures
-from atm_tracker.analysis.device import figures as device_figures
-from atm_tracker.analysis.device import wording as device_wording
 from atm_tracker.analysis.device.results import DeviceAnalysis
+from atm_tracker.analysis.report import device_figures, device_wording, figures
+from atm_tracker.analysis.report.wording import rows, with_error
 from atm_tracker.analysis.results import Analysis
-from atm_tracker.analysis.wording import rows, with_error
 from atm_tracker.base.units import hz
 from atm_tracker.files.outputs import check_new, create
 

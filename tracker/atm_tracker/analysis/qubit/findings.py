@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from atm_tracker.analysis.fluctuators import Sorted, sort_jumps
-from atm_tracker.analysis.jumps import Found, find_jumps
-from atm_tracker.analysis.moments import Moments, measure_moments
-from atm_tracker.analysis.prior import Prior, from_calibration, from_pulse
-from atm_tracker.analysis.series import Series, Span
-from atm_tracker.analysis.shots import Shots
-from atm_tracker.analysis.spectral import Spectral, measure_spectrum
-from atm_tracker.analysis.survey import Survey, survey
+from atm_tracker.analysis.jumps.find import Found, find_jumps
+from atm_tracker.analysis.jumps.fluctuators import Sorted, sort_jumps
+from atm_tracker.analysis.shots.moments import Moments, measure_moments
+from atm_tracker.analysis.shots.outline import Survey, survey
+from atm_tracker.analysis.shots.reader import Shots
+from atm_tracker.analysis.shots.series import Series, Span
+from atm_tracker.analysis.spectrum.estimate import Spectral, measure_spectrum
+from atm_tracker.analysis.spectrum.prior import Prior, from_calibration, from_pulse
 from atm_tracker.pulses.edge import measure_edge
 
 MIN_SPAN, MIN_SHOTS = 1024, 2048

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from atm_tracker.analysis.kalman import Filtered, Inputs, forward, start
-from atm_tracker.analysis.process import Picture, read_inputs
+from atm_tracker.analysis.kalman.filter import Filtered, Inputs, forward, start
+from atm_tracker.analysis.kalman.process import Picture, read_inputs
 from atm_tracker.analysis.results import Estimate
-from atm_tracker.analysis.series import Piece, Series
+from atm_tracker.analysis.shots.series import Piece, Series
 from atm_tracker.base.arrays import Floats
 
 WIDTH_ERROR = 0.05  # relative: the edge is not quite an error function

@@ -13,10 +13,10 @@ from typing import Literal
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 
-from atm_tracker.analysis.bands import Bands
-from atm_tracker.analysis.moments import Moments
-from atm_tracker.analysis.prior import Prior
 from atm_tracker.analysis.results import Estimate
+from atm_tracker.analysis.shots.moments import Moments
+from atm_tracker.analysis.spectrum.bands import Bands
+from atm_tracker.analysis.spectrum.prior import Prior
 from atm_tracker.base.arrays import Bools, Floats
 
 _EXPONENTS = np.linspace(0.6, 2.4, 19)

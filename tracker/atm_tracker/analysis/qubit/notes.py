@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
+from atm_tracker.analysis.qubit.findings import MIN_SHOTS, MIN_SPAN, Study
 from atm_tracker.analysis.results import Dephasing
-from atm_tracker.analysis.shots import Shots
-from atm_tracker.analysis.spectral import HOPPING, Spectral
-from atm_tracker.analysis.study import MIN_SHOTS, MIN_SPAN, Study
+from atm_tracker.analysis.shots.reader import Shots
+from atm_tracker.analysis.spectrum.estimate import HOPPING, Spectral
 
 
 def on_shots(shots: Shots, found: Study, locked: bool) -> Iterator[str]:

@@ -3,8 +3,8 @@
 import math
 
 from atm_tracker.analysis.device.results import DeviceAnalysis, Pair
+from atm_tracker.analysis.report.wording import dephasing_text, with_error
 from atm_tracker.analysis.results import Analysis
-from atm_tracker.analysis.wording import dephasing_text, with_error
 from atm_tracker.base.units import hz
 
 _LISTED_PAIRS = 15

@@ -8,11 +8,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import ArrayLike
 
-from atm_tracker.analysis.kalman import Inputs, backward, forward, start
-from atm_tracker.analysis.process import Picture, fit_picture, read_inputs
+from atm_tracker.analysis.kalman.filter import Inputs, backward, forward, start
+from atm_tracker.analysis.kalman.process import Picture, fit_picture, read_inputs
+from atm_tracker.analysis.qubit.findings import Study, study
 from atm_tracker.analysis.results import Jump
-from atm_tracker.analysis.shots import Shots
-from atm_tracker.analysis.study import Study, study
+from atm_tracker.analysis.shots.reader import Shots
 from atm_tracker.base.arrays import Bools, Floats, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.pulses.edge import measure_edge

@@ -8,18 +8,18 @@ import numpy as np
 from msgspec import structs
 from scipy import special
 
-from atm_tracker.analysis.bands import make_bands
-from atm_tracker.analysis.cross import CrossSpectrum, by_shot, by_time
-from atm_tracker.analysis.kalman import Inputs
-from atm_tracker.analysis.moments import Moments
-from atm_tracker.analysis.noise import QubitNoise, as_dephasing
-from atm_tracker.analysis.prior import Prior
-from atm_tracker.analysis.process import MAX_TONES, Picture, fit_picture, sharpened
+from atm_tracker.analysis.kalman.filter import Inputs
+from atm_tracker.analysis.kalman.process import MAX_TONES, Picture, fit_picture, sharpened
 from atm_tracker.analysis.results import Dephasing, Estimate, Loop, Spectra, Tone
-from atm_tracker.analysis.saturated import WIDTH_ERROR, Predicted, piece_inputs
-from atm_tracker.analysis.series import Piece, Series
-from atm_tracker.analysis.slope import Fit, fit_slope
-from atm_tracker.analysis.tones import Line, as_tone, find_lines, genuine
+from atm_tracker.analysis.shots.moments import Moments
+from atm_tracker.analysis.shots.series import Piece, Series
+from atm_tracker.analysis.spectrum.bands import make_bands
+from atm_tracker.analysis.spectrum.cross import CrossSpectrum, by_shot, by_time
+from atm_tracker.analysis.spectrum.noise import QubitNoise, as_dephasing
+from atm_tracker.analysis.spectrum.prior import Prior
+from atm_tracker.analysis.spectrum.saturated import WIDTH_ERROR, Predicted, piece_inputs
+from atm_tracker.analysis.spectrum.slope import Fit, fit_slope
+from atm_tracker.analysis.spectrum.tones import Line, as_tone, find_lines, genuine
 from atm_tracker.base.arrays import Floats
 
 _MAX_REMOVED = 16

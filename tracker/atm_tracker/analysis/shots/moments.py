@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from atm_tracker.analysis.checks import Checks, CheckTally
-from atm_tracker.analysis.series import Series
+from atm_tracker.analysis.shots.checks import Checks, CheckTally
+from atm_tracker.analysis.shots.series import Series
 from atm_tracker.base.arrays import Floats
 
 

@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from atm_tracker.analysis.bands import Bands
-from atm_tracker.analysis.model import BAND_ERROR, Model, ModelFit
-from atm_tracker.analysis.moments import Moments
-from atm_tracker.analysis.prior import Prior
 from atm_tracker.analysis.results import Dephasing, Estimate, Spectra, Tone
-from atm_tracker.analysis.slope import Fit
-from atm_tracker.analysis.survey import listed
+from atm_tracker.analysis.shots.moments import Moments
+from atm_tracker.analysis.shots.outline import listed
+from atm_tracker.analysis.spectrum.bands import Bands
+from atm_tracker.analysis.spectrum.model import BAND_ERROR, Model, ModelFit
+from atm_tracker.analysis.spectrum.prior import Prior
+from atm_tracker.analysis.spectrum.slope import Fit
 from atm_tracker.base.arrays import Bools, Floats
 
 _SEEN_SIGMAS, _BOUND_SIGMAS = 3.5, 1.645

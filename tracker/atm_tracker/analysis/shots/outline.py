@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from atm_tracker.analysis.allan import AllanStream
 from atm_tracker.analysis.results import Allan, Trace
-from atm_tracker.analysis.series import Span
-from atm_tracker.analysis.shots import CHUNK, Shots
+from atm_tracker.analysis.shots.allan import AllanStream
+from atm_tracker.analysis.shots.reader import CHUNK, Shots
+from atm_tracker.analysis.shots.series import Span
 from atm_tracker.base.arrays import Floats, Ints
 from atm_tracker.record.stretches import LockedStretches
 

@@ -1,0 +1,1 @@
+"""The Larmor frequency at any time, from the shots before it and after it."""

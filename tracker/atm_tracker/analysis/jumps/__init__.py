@@ -1,0 +1,1 @@
+"""The qubit's jumps, and the two-level fluctuators behind them."""

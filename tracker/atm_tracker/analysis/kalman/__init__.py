@@ -1,0 +1,1 @@
+"""A Kalman filter and smoother for single shots, and its picture of the qubit."""
