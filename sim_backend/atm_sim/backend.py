@@ -16,7 +16,7 @@ from atm_tracker.backends.seam import Backend, Block, Options
 from atm_tracker.base.arrays import Floats, Ints
 from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
-from atm_tracker.control.base import HEAD, KERNEL, Controller, State
+from atm_tracker.control.base import KERNEL, SHOT_HEADER, Controller, State
 from atm_tracker.control.checks import is_check
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import look_up
@@ -140,7 +140,7 @@ class CompiledSimulator(_Simulator):
         _shot_loop()(
             controller.kernel,
             state.head,
-            state.own.view(np.uint8),
+            state.private.view(np.uint8),
             state.floats,
             (self._tables, self._bounds, self._axes),
             (self.grid.low_hz, self.grid.step_hz, *qubit.readout.levels(time_s)),
@@ -208,7 +208,7 @@ def _shot_loop() -> Any:
     ints, floats, bytes_ = types.int64[::1], types.float64[::1], types.uint8[::1]
     signature = types.void(
         types.FunctionType(KERNEL),
-        numba.from_dtype(HEAD)[::1],
+        numba.from_dtype(SHOT_HEADER)[::1],
         bytes_,
         floats,
         types.Tuple((floats, ints, types.float64[:, ::1])),

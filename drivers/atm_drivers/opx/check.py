@@ -44,7 +44,7 @@ def check_macro(drive: Drive, shot: Shot, *, invert: bool) -> int:
             trial = wiring.trial
             processor.inputs[create_input_stream_name("trial")] += [trial.shots, *trial.values]
             processor.run()
-            trial.finish(processor.saved[tag][-len(shot.kept) :])
+            trial.finish(processor.saved[tag][-len(shot.persistent) :])
             checked += trial.shots
     except (Mismatch, QuaFault) as reason:
         raise refusal(shot, "the QUA program", Mismatch(reason)) from None
@@ -53,18 +53,18 @@ def check_macro(drive: Drive, shot: Shot, *, invert: bool) -> int:
 
 def _program(drive: Drive, shot: Shot, invert: bool) -> tuple[Any, str]:
     with qua.program() as program:
-        macro = Macro(drive, shot, [0] * len(shot.kept), invert=invert)
-        trial = qua.declare_input_stream("client", "trial", int, size=1 + len(shot.kept))
+        macro = Macro(drive, shot, [0] * len(shot.persistent), invert=invert)
+        trial = qua.declare_input_stream("client", "trial", int, size=1 + len(shot.persistent))
         count, signal, final = qua.declare(int), qua.declare(qua.fixed), qua.declare_output_stream()
         with qua.infinite_loop_():
             qua.receive_from_stream(trial)
-            for index, variable in enumerate(macro.kept):
+            for index, variable in enumerate(macro.persistent):
                 qua.assign(variable, trial[index + 1])
             with qua.for_(count, 0, count < trial[0], count + 1):
                 macro.probe()
                 qua.measure("read", drive.element, qua.integration.full("flat", signal))
                 macro.update(signal > 0.5)
-            for variable in macro.kept:
+            for variable in macro.persistent:
                 qua.save(variable, final)
     return program, final.get_var_name()
 

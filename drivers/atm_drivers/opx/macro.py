@@ -46,8 +46,8 @@ class Macro:
         self, drive: Drive, shot: Shot, values: Sequence[int], *, invert: bool, play: bool = True
     ) -> None:
         self._drive, self._shot, self._invert, self._play = drive, shot, invert, play
-        self.kept = [qua.declare(int, value=value) for value in values]
-        self.variables = dict(zip(shot.kept, self.kept, strict=True))
+        self.persistent = [qua.declare(int, value=value) for value in values]
+        self.variables = dict(zip(shot.persistent, self.persistent, strict=True))
         self.variables |= {name: qua.declare(int) for name in shot.scratch}
         self._word, self._probed = qua.declare(int), False
         self._words, self._stamps = qua.declare_output_stream(), qua.declare_output_stream()
@@ -55,6 +55,8 @@ class Macro:
             self._words.save_all(stream_names(drive.element)[0])
             if play:
                 self._stamps.save_all(stream_names(drive.element)[1])
+
+    kept = property(lambda self: self.persistent)  # its released name
 
     @property
     def carrier(self) -> Any:

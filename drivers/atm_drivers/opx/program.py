@@ -55,7 +55,9 @@ class TrackingProgram:
     """
 
     def __init__(self, turns: Sequence[Sequence[Part]], known_cycles: int) -> None:
-        self._size = _VALUES + max(len(part.tracker.shot.kept) for turn in turns for part in turn)
+        self._size = _VALUES + max(
+            len(part.tracker.shot.persistent) for turn in turns for part in turn
+        )
         self._idle_rounds = round(IDLE_S / (_IDLE_REST_S + known_cycles * CYCLE_S))
         with qua.program() as self.qua:
             self._write([[_Qubit(part) for part in turn] for turn in turns])
@@ -106,7 +108,7 @@ class _Qubit:
     def take(self, order: Any) -> None:
         qua.assign(self.limit, order[_LIMIT])
         with qua.if_(order[_LOAD] == 1):
-            for index, variable in enumerate(self.macro.kept):
+            for index, variable in enumerate(self.macro.persistent):
                 qua.assign(variable, order[_VALUES + index])
 
     def initialize(self) -> None:

@@ -61,14 +61,14 @@ def run_scripted(machine: Any, tracker: QuaTracker, clock: Clock) -> int:
 
 
 def _program(tracker: QuaTracker, trials: list[Trial]) -> Any:
-    size = len(tracker.shot.kept)
+    size = len(tracker.shot.persistent)
     with qua.program() as program:
         macro = Macro(tracker.drive, tracker.shot, [0] * size, invert=False, play=False)
         values = qua.declare(int, value=[value for trial in trials for value in trial.values])
         outcomes = qua.declare(int, value=[bit for trial in trials for bit in trial.outcomes])
         start, index = qua.declare(int), qua.declare(int)
         with qua.for_(start, 0, start < len(trials), start + 1):
-            for place, variable in enumerate(macro.kept):
+            for place, variable in enumerate(macro.persistent):
                 qua.assign(variable, values[start * size + place])
             with qua.for_(index, start * _SHOTS, index < (start + 1) * _SHOTS, index + 1):
                 macro.probe()

@@ -129,7 +129,7 @@ class QubitBackend(RunAheadBackend):
         time_s = order.first_s + np.arange(order.shots) * self.plan.period_s
         state = self._arrived(order.outcome, time_s, larmor_hz=self._larmor_hz())
         shot, played = self.programs.shot, self._waiting[-1].carrier
-        expected = dict(zip(shot.kept, shot.values(self._course[0], state), strict=True))
+        expected = dict(zip(shot.persistent, shot.values(self._course[0], state), strict=True))
         expected["checksum"] = signed(self.programs.checksum(played, order.outcome))
         for name, value in expected.items():
             if order.registers[name] != value:

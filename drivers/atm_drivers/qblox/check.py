@@ -55,7 +55,7 @@ class _MadeUpWiring:
                 raise Invalid(f"{program.part.place} does not keep in step with the drive")
         registers, names = self._cores[0].registers, self._programs.drive.registers
         found = {name: registers[int(register[1:])] for name, register in names.items()}
-        self._trial.finish([found[name] for name in self._programs.shot.kept])
+        self._trial.finish([found[name] for name in self._programs.shot.persistent])
         if found["checksum"] != signed(self._programs.checksum(self._played, self._trial.outcomes)):
             raise Invalid("its checksum is not the host's")
 

@@ -55,7 +55,7 @@ class Programs:
                 'needs a real-time rule: "auto", "fixed", "binary-search" or "custom".'
             )
         self.plan, self.shot, printer = plan, lower_shot(controller, flat=True), Printer()
-        for name in self.shot.kept:
+        for name in self.shot.persistent:
             printer[name]
         aim, update = self._aim(printer), self._update(printer)
         slowest_ns = parse(written([*update, *aim])).longest_ns() + _LOOP_NS
@@ -85,7 +85,7 @@ class Programs:
 
     def start_values(self, kept: Sequence[int], shots: int) -> dict[str, int]:
         """What the registers have to hold before a block."""
-        values = dict(zip(self.shot.kept, kept, strict=True))
+        values = dict(zip(self.shot.persistent, kept, strict=True))
         return values | {"shots": shots, "bin": 0, "checksum": 0}
 
     def checksum(self, played: ArrayLike, outcome: ArrayLike) -> int:

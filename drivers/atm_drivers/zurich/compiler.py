@@ -80,7 +80,7 @@ class Compiler:
     ) -> tuple[Writer, Binary]:
         """As the Python reads, or else with one operation a line, which takes fewer registers."""
         writer = self._writer(controller, flat=False)
-        if len(writer.shot.kept) > _REGISTERS:  # Nor could the user registers bring them all.
+        if len(writer.shot.persistent) > _REGISTERS:  # Nor could the user registers bring them all.
             raise Rejected("it has run out of free registers", "")
         try:
             return writer, self.compile(text(writer))

@@ -9,7 +9,7 @@
 A word of the ring is a 1, the lap's parity, and 29 outcomes with the oldest first. So one read
 tells whether it is new. As 29 is odd, the slow write falls on both probes in turn.
 
-The job word is the shot's `PHASE`, with the position in its free bits, so that they take only one
+The job word is the shot's `SHOT_COUNT`, with the position in its free bits, so they take only one
 of the sequencer's 15 registers. The program ends when the position reaches the limit. So it never
 overwrites a word that the host has not read, and falls quiet if the host dies.
 """
@@ -159,8 +159,8 @@ class Job:
         return lap * MAX_SHOTS + job % LAP // SLOT * PER_WORD + job % SLOT // SHOT
 
     def _values(self, state: State, shots: int, done: int = 0) -> list[int]:
-        carrier, phase, *rest = self._shot.values(self._controller, state)
-        return [carrier, phase + self.position(shots) + done, *rest]
+        carrier, shot_count, *rest = self._shot.values(self._controller, state)
+        return [carrier, shot_count + self.position(shots) + done, *rest]
 
     def _checksum(self, state: State, shots: int, done: int = 0) -> int:
         checksum = 0

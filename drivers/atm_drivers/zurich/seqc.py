@@ -34,9 +34,9 @@ class Writer:
 
     def __init__(self, plan: Plan, shot: Shot, *, invert: bool, oscillator: int) -> None:
         self.plan, self.shot, self.invert, self.oscillator = plan, shot, invert, oscillator
-        self._kept = [*map(variable, shot.kept)]
-        self._aim = Translation(shot.aim, [*shot.kept, PLAYED, PROBE], "aim")
-        self._update = Translation(shot.update, [*shot.kept, OUTCOME], "update")
+        self._kept = [*map(variable, shot.persistent)]
+        self._aim = Translation(shot.aim, [*shot.persistent, PLAYED, PROBE], "aim")
+        self._update = Translation(shot.update, [*shot.persistent, OUTCOME], "update")
         self.places = self._aim.places | self._update.places
         """The lines of Python, by the comments that name them."""
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from atm_sim.config import SimSection
 from atm_tracker.base.grid import Grid
-from atm_tracker.control.base import HEAD, KERNEL, Controller, State
+from atm_tracker.control.base import KERNEL, SHOT_HEADER, Controller, State
 from atm_tracker.pulses.ramsey import RamseyPulse
 from atm_tracker.pulses.response import relaxation_rates
 
@@ -73,18 +73,18 @@ def frequency_binary_search(
 
 
 def _two_point_step(outcome: int, head_at: Any, own_at: Any, floats: Any) -> None:
-    head, own = numba.carray(head_at, 1, HEAD)[0], numba.carray(own_at, 3, np.int64)
+    head, own = numba.carray(head_at, 1, SHOT_HEADER)[0], numba.carray(own_at, 3, np.int64)
     own[_BALANCE] += 1 if outcome == head.probe else -1
     own[_COUNT] += 1
     head.probe ^= 1
     if own[_COUNT] == own[_SIZE]:
         step = round(floats[0] * math.asin(own[_BALANCE] / own[_SIZE]))
-        head.carrier = head.played = min(max(head.carrier + step, 0), head.top)
+        head.carrier = head.played = min(max(head.carrier + step, 0), head.max_index)
         own[_COUNT] = own[_BALANCE] = 0
 
 
 def _binary_search_step(outcome: int, head_at: Any, own_at: Any, floats: Any) -> None:
-    head, own = numba.carray(head_at, 1, HEAD)[0], numba.carray(own_at, 3, np.int64)
+    head, own = numba.carray(head_at, 1, SHOT_HEADER)[0], numba.carray(own_at, 3, np.int64)
     rung, mirrored, sign = head.probe >> 1, head.probe & 1, 2 * outcome - 1
     wait_s, variance, decay = floats[_WAITS + rung], floats[_VARIANCE], floats[_DECAY]
     visible = floats[_CONTRAST] * math.exp(-wait_s * decay - 2 * (math.pi * wait_s) ** 2 * variance)
@@ -93,7 +93,7 @@ def _binary_search_step(outcome: int, head_at: Any, own_at: Any, floats: Any) ->
     floats[_MEAN] += move_hz if mirrored else -move_hz
     step = round(floats[_MEAN] / floats[_STEP_HZ])
     floats[_MEAN] -= step * floats[_STEP_HZ]
-    head.carrier = head.played = min(max(head.carrier + step, 0), head.top)
+    head.carrier = head.played = min(max(head.carrier + step, 0), head.max_index)
     floats[_VARIANCE] = variance = variance - move_hz**2 + floats[_WIDENING]
     head.sigma_hz = math.sqrt(variance)
 

@@ -83,7 +83,7 @@ def made_up(programs, shots, carrier=None):
     for _ in range(shots):
         played.append(trial.expected[0])
         trial.answer(*trial.expected)
-    after = dict(zip(shot.kept, shot.values(shot.controller, trial.finish()), strict=True))
+    after = dict(zip(shot.persistent, shot.values(shot.controller, trial.finish()), strict=True))
     after["checksum"] = signed(programs.checksum(played, trial.outcomes))
     return trial.outcomes, programs.start_values(trial.values, shots), after
 

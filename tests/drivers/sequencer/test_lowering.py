@@ -225,11 +225,11 @@ def check(shot, eager):
     for trial in trials(shot):
         kept = trial.values
         for _ in range(trial.shots):
-            aimed = execute(shot.aim, dict(zip(shot.kept, kept, strict=True)), eager)
-            variables = {name: aimed[name] for name in shot.kept}
+            aimed = execute(shot.aim, dict(zip(shot.persistent, kept, strict=True)), eager)
+            variables = {name: aimed[name] for name in shot.persistent}
             variables[OUTCOME] = trial.answer(aimed[PLAYED], aimed[PROBE])
             execute(shot.update, variables, eager)
-            kept = [variables[name] for name in shot.kept]
+            kept = [variables[name] for name in shot.persistent]
         trial.finish(kept)
         shots += trial.shots
     return shots
@@ -275,7 +275,7 @@ def test_the_made_up_outcomes_take_the_branches_of_the_schedule_and_the_rule(kin
 def test_the_check_misses_no_assignment_that_is_wrong():
     shot = lower_shot(controller_of(controller__kind="binary-search", lock__check_every=20))
     for step in assignments(shot.update):
-        if step.name in shot.kept:
+        if step.name in shot.persistent:
             right = step.value
             object.__setattr__(step, "value", Operation("+", right, 1))
             with pytest.raises((Mismatch, AssertionError)):

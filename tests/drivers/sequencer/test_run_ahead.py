@@ -53,7 +53,7 @@ def test_surplus_shots_wait_for_the_next_call_and_none_is_lost(controller):
         block, state = device.run(controller, state, 30)
         blocks.append(block)
         so_far = controller.trace(start, np.concatenate([b.outcome for b in blocks]))
-        assert controller.kept(state) == controller.kept(so_far.state)
+        assert controller.persistent(state) == controller.persistent(so_far.state)
     rest, state = device.drain()
     assert [*map(len, blocks), len(rest), device.starts] == [30, 20, 0, 30, 23, 1]
     assert np.concatenate([b.outcome for b in (*blocks, rest)]).tolist() == device.bits

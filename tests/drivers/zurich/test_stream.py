@@ -54,7 +54,7 @@ class Rig:
         assert self.column("outcome").tolist() == self.bits
         trace = self.controller.trace(self.start, self.column("outcome"))
         assert np.array_equal(trace.played, self.column("carrier"))
-        assert self.controller.kept(trace.state) == self.controller.kept(self.state)
+        assert self.controller.persistent(trace.state) == self.controller.persistent(self.state)
         return True
 
 

@@ -10,7 +10,7 @@ from atm_tracker import Grid, InputError, Rule, Tracker, load_config, load_run, 
 from atm_tracker.control.base import Controller
 from atm_tracker.control.build import build_controller
 from atm_tracker.control.rules import fixed
-from atm_tracker.control.tones import LIMIT, drive, resonators, turn
+from atm_tracker.control.tones import LIMIT, excite, resonators, rotate
 
 GRID = Grid(1e9, 1.0, 10**8)
 
@@ -58,9 +58,9 @@ def test_tones_that_are_not_there_cost_little():
 def test_left_alone_a_resonator_moves_the_carrier_along_a_sine(frequency_hz):
     (tone,) = resonators([frequency_hz], 1e-4, 73e3)
     shots = round(1e4 / frequency_hz)
-    carrier, x, y, path = 0, 0, 10**5 << tone.turn[-1], []
+    carrier, x, y, path = 0, 0, 10**5 << tone.rotation[-1], []
     for _ in range(shots):
-        carrier, x, y = turn(carrier, x, y, *tone.turn)
+        carrier, x, y = rotate(carrier, x, y, *tone.rotation)
         path.append(carrier)
     half = np.pi * frequency_hz * 1e-4
     angle = 2 * half * np.arange(1, shots + 1)
@@ -71,7 +71,7 @@ def test_left_alone_a_resonator_moves_the_carrier_along_a_sine(frequency_hz):
 
 def test_a_resonators_frequency_is_right_to_a_few_parts_in_a_hundred_thousand():
     for tone in resonators(np.geomspace(0.1, 1e4 / 6, 300), 1e-4, 73e3):
-        first, second, shift, _ = tone.turn
+        first, second, shift, _ = tone.rotation
         angle = np.arccos(1 - first * second / 2 ** (2 * shift + 21))  # from the map's trace
         assert angle / (2 * np.pi * 1e-4) == pytest.approx(tone.frequency_hz, rel=3e-5)
 
@@ -105,8 +105,10 @@ def test_no_steps_can_overflow_32_bits(frequency_hz, sensitivity, start, steps):
     (tone,) = resonators([frequency_hz], 1e-4, sensitivity)
     x, y = start
     for step in steps:
-        move, x, y = drive(Narrow(0), Narrow(step), Narrow(x), Narrow(y), *map(Narrow, tone.drive))
-        move, x, y = turn(move, x, y, *map(Narrow, tone.turn))
+        move, x, y = excite(
+            Narrow(0), Narrow(step), Narrow(x), Narrow(y), *map(Narrow, tone.excitation)
+        )
+        move, x, y = rotate(move, x, y, *map(Narrow, tone.rotation))
         assert max(abs(x), abs(y)) <= 3 * LIMIT
         assert 8 * abs(move) <= 2**29
 
@@ -128,14 +130,14 @@ def test_the_kernel_equals_the_reference_with_checks_scouting_and_the_bands_ends
     assert (estimate.min(), estimate.max()) == (0, 10**6)
     assert check.any()
     assert (played != estimate)[check == 0].any()
-    assert controller.kept(states[0]) == controller.kept(states[1])
+    assert controller.persistent(states[0]) == controller.persistent(states[1])
 
 
 @pytest.mark.parametrize("shots", [1, 37, 1234])
 def test_a_pause_turns_the_tones_as_that_many_shots_would(shots):
     controller = controller_with("50 Hz", "1 kHz")
     start = controller.start(5 * 10**7)
-    xy = [(50_000 << tone.turn[-1], -30_000 << tone.turn[-1]) for tone in controller.tones]
+    xy = [(50_000 << tone.rotation[-1], -30_000 << tone.rotation[-1]) for tone in controller.tones]
     state = controller.state(start.carrier, start.schedule, [*controller.registers, *xy[0], *xy[1]])
     state = controller.catch_up(state, 2.0)
     assert state.carrier == start.carrier
@@ -143,7 +145,7 @@ def test_a_pause_turns_the_tones_as_that_many_shots_would(shots):
     carrier = state.carrier
     for tone, (x, y) in zip(controller.tones, xy, strict=True):
         for _ in range(shots):
-            carrier, x, y = turn(carrier, x, y, *tone.turn)
+            carrier, x, y = rotate(carrier, x, y, *tone.rotation)
     assert controller.catch_up(state, 2.0 + shots * 1e-4).carrier == pytest.approx(carrier, abs=500)
 
 

@@ -17,7 +17,7 @@ from atm_tracker.control import checks
 from atm_tracker.control.checks import Checks
 from atm_tracker.pulses.probe import Probe
 
-HEAD = np.dtype(
+SHOT_HEADER = np.dtype(
     [
         # The next shot. Carriers are places on the grid.
         ("carrier", "i8"),  # the estimate
@@ -26,10 +26,10 @@ HEAD = np.dtype(
         ("schedule", "i8"),  # see control.checks
         ("sigma_hz", "f8"),  # the estimate's uncertainty, if the controller reports one
         ("time_s", "f8"),  # when it is expected; NaN before the first
-        # Constants.
+        # Constants. Two also answer to the names that a release gave them.
         ("period_s", "f8"),
-        ("top", "i8"),
-        ("mask", "i8"),
+        (("top", "max_index"), "i8"),
+        (("mask", "mirror_mask"), "i8"),
         ("every", "i8"),
         ("near", "i8"),
         ("far", "i8"),
@@ -37,7 +37,7 @@ HEAD = np.dtype(
 )
 """What every controller's state begins with."""
 KERNEL = types.void(types.int64, types.voidptr, types.voidptr, types.CPointer(types.float64))
-MASKS = {"single": 0, "mirrored": 1, "paired": 2}
+MIRROR_MASKS = {"single": 0, "mirrored": 1, "paired": 2}
 """An ordinary shot plays the mirror if its number has one of these bits."""
 Steps = Generator[tuple[int, int], int, None]
 Shots = Generator[tuple[int, int, int, int], int, None]
@@ -48,8 +48,8 @@ class State:
     """All that a controller remembers. Its kernel updates the arrays in place."""
 
     head: NDArray[np.void]
-    """One row of `HEAD`."""
-    own: NDArray[Any]
+    """One row of `SHOT_HEADER`."""
+    private: NDArray[Any]
     """A real-time rule's registers and settings, or one row of a controller's own fields."""
     floats: Floats = field(default_factory=lambda: np.zeros(0))
 
@@ -61,8 +61,13 @@ class State:
     def schedule(self) -> int:
         return int(self.head["schedule"][0])
 
+    @property
+    def own(self) -> NDArray[Any]:
+        """`private`, by its released name."""
+        return self.private
+
     def copy(self) -> "State":
-        return State(self.head.copy(), self.own.copy(), self.floats.copy())
+        return State(self.head.copy(), self.private.copy(), self.floats.copy())
 
 
 class Trace(NamedTuple):
@@ -81,8 +86,8 @@ def aim(head: Any, scout: int) -> None:
     offset = scout
     if checks.is_check(head.schedule):
         offset = checks.check_offset(head.schedule, head.near, head.far)
-    head.played = min(max(head.carrier + offset, 0), head.top)
-    head.probe = checks.next_probe(head.schedule, head.mask)
+    head.played = min(max(head.carrier + offset, 0), head.max_index)
+    head.probe = checks.next_probe(head.schedule, head.mirror_mask)
 
 
 class Controller(ABC):
@@ -94,7 +99,7 @@ class Controller(ABC):
 
     grid: Grid
     probes: tuple[Probe, ...]
-    mask: int = 1
+    mirror_mask: int = 1
     checks: Checks = Checks()
     period_s: float = 0.0
     reports_sigma: bool = False
@@ -102,8 +107,13 @@ class Controller(ABC):
     """Whether a back end with uneven shots has to put each one's time into the state."""
 
     @property
+    def mask(self) -> int:
+        """`mirror_mask`, by its released name."""
+        return self.mirror_mask
+
+    @property
     def mirrored(self) -> bool:
-        return bool(self.mask)
+        return bool(self.mirror_mask)
 
     @property
     def plays_beside(self) -> bool:
@@ -117,14 +127,21 @@ class Controller(ABC):
     @property
     @abstractmethod
     def kernel(self) -> Any:
-        """One step as a `numba.cfunc` of signature `KERNEL`: (outcome, head, own, floats)."""
+        """One step as a `numba.cfunc` of signature `KERNEL`: (outcome, head, private, floats)."""
 
     def head(self, carrier: int) -> NDArray[np.void]:
         """The head of the first state: an ordinary shot of the pulse, on the carrier."""
         plan = self.checks
         shot = (carrier, carrier, 0, plan.first_schedule, 0.0, np.nan)
-        constants = (self.period_s, self.grid.top, self.mask, plan.every, plan.near, plan.far)
-        return np.array([shot + constants], HEAD)
+        constants = (
+            self.period_s,
+            self.grid.top,
+            self.mirror_mask,
+            plan.every,
+            plan.near,
+            plan.far,
+        )
+        return np.array([shot + constants], SHOT_HEADER)
 
     def restart(self, state: State, carrier: int) -> State:
         """The first state after a search. It may keep what `state` had learned of the noise."""
@@ -137,14 +154,16 @@ class Controller(ABC):
         """
         return state
 
-    def hurry(self, state: State, doubt: int) -> State:
+    def densify_checks(self, state: State, doubt: int) -> State:
         """`state`, with dense checks after its next shot until `doubt` has drained."""
         if not self.checks.every:
             return state
         state, schedule = state.copy(), state.schedule
         due = checks.WAIT * checks.is_check(schedule)  # That shot is aimed already.
-        state.head["schedule"] = checks.hurried(schedule, doubt) - due
+        state.head["schedule"] = checks.with_dense_checks(schedule, doubt) - due
         return state
+
+    hurry = densify_checks  # its released name
 
     def shots(self, state: State) -> Shots:
         """Step on the host: yields (played, probe, estimate, check) and is sent the outcome.
@@ -153,13 +172,13 @@ class Controller(ABC):
         """
         step, head = self.kernel.ctypes, state.head.view(np.int64)[:4]
         floats = state.floats.ctypes.data_as(step.argtypes[3])
-        pointers = state.head.ctypes.data, state.own.ctypes.data, floats
+        pointers = state.head.ctypes.data, state.private.ctypes.data, floats
         while True:
             carrier, played, probe, schedule = head.tolist()
             step((yield played, probe, carrier, checks.is_check(schedule)), *pointers)
 
     def steps(self, state: State) -> Steps:
-        """`shots` for a back end that only plays: yields (played, probe)."""
+        """Kept for old back ends, in place of `shots`: yields (played, probe)."""
         with closing(self.shots(state)) as shots:
             shot = next(shots)
             while True:
@@ -174,6 +193,6 @@ class Controller(ABC):
         return Trace(played, probe.astype(np.uint8), estimate, check.astype(bool), state)
 
     def replay(self, state: State, outcome: Bytes) -> tuple[Ints, Bytes, State]:
-        """Where each shot that gave `outcome` was played, its probe, and the state after."""
+        """Kept for old back ends, in place of `trace`: its `played`, `probe` and `state`."""
         trace = self.trace(state, outcome)
         return trace.played, trace.probe, trace.state

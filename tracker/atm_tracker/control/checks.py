@@ -21,7 +21,7 @@ from dataclasses import dataclass
 
 from numba.extending import register_jitable
 
-PHASE, DRAW, NEAR, BELOW, STAYS = 3, 127 << 3, 3 << 7, 1 << 9, 1 << 10
+SHOT_COUNT, DRAW, NEAR, BELOW, STAYS = 3, 127 << 3, 3 << 7, 1 << 9, 1 << 10
 DOUBT, WAIT = 1 << 12, 1 << 18
 DOUBTS = WAIT - DOUBT
 NO_CARRIES = 2**31 - 1 - 4 - 2 * STAYS
@@ -45,10 +45,10 @@ class Checks:
     @property
     def first_schedule(self) -> int:
         """Tracking opens with dense checks, since the lock has yet to be shown."""
-        return hurried(WAIT, MOST_DOUBT) if self.every else WAIT
+        return with_dense_checks(WAIT, MOST_DOUBT) if self.every else WAIT
 
 
-def hurried(schedule: int, doubt: int) -> int:
+def with_dense_checks(schedule: int, doubt: int) -> int:
     """`schedule` with at least this doubt, and with a check after the next shot."""
     return (schedule & (DOUBT - 1)) + max(schedule & DOUBTS, doubt * DOUBT) + WAIT
 
@@ -60,11 +60,11 @@ def is_check(schedule: int) -> int:
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def next_probe(schedule: int, mask: int) -> int:
-    """0 for the pulse and 1 for its mirror. `mask` is the order of the ordinary shots."""
+def next_probe(schedule: int, mirror_mask: int) -> int:
+    """0 for the pulse and 1 for its mirror. `mirror_mask` is the order of the ordinary shots."""
     if schedule < WAIT:  # The carry from BELOW swaps the two on that side.
         return 1 if (schedule + BELOW) & STAYS else 0
-    return 1 if schedule & mask else 0
+    return 1 if schedule & mirror_mask else 0
 
 
 @register_jitable  # type: ignore[untyped-decorator]

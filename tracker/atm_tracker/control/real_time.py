@@ -18,7 +18,15 @@ from atm_tracker.base.arrays import Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.grid import MAX_TOP, Grid
 from atm_tracker.base.units import parse_option
-from atm_tracker.control.base import HEAD, KERNEL, MASKS, Controller, Shots, State, aim
+from atm_tracker.control.base import (
+    KERNEL,
+    MIRROR_MASKS,
+    SHOT_HEADER,
+    Controller,
+    Shots,
+    State,
+    aim,
+)
 from atm_tracker.control.checks import (
     Checks,
     after_check,
@@ -29,11 +37,11 @@ from atm_tracker.control.checks import (
     next_probe,
 )
 from atm_tracker.control.rules import Rule
-from atm_tracker.control.tones import Tone, drive, turn
+from atm_tracker.control.tones import Tone, excite, rotate
 from atm_tracker.pulses.probe import Probe
 
 _TONE_ROW = 9
-"""x, y, and the constants of `drive` and `turn`."""
+"""x, y, and the constants of `excite` and `rotate`."""
 
 
 class RealTimeController(Controller):
@@ -44,8 +52,8 @@ class RealTimeController(Controller):
     puts the qubit beyond the check, and so on that side of the carrier too. The rule gets it like
     any outcome, unless it is scouting. So checks hardly slow the chase after a jump.
 
-    The rule's step drives the `tones`, and they turn after every shot.
-    A state's `own` holds the registers, the settings, the number of tones, and a row for each.
+    The rule's step excites the `tones`, and they rotate after every shot.
+    A state's `private` holds the registers, the settings, the number of tones, and a row for each.
     """
 
     def __init__(
@@ -60,7 +68,11 @@ class RealTimeController(Controller):
         tones: Sequence[Tone] = (),
     ) -> None:
         self.rule, self.grid, self.probes = rule, grid, (pulse, pulse.mirror())
-        self.mask, self.checks, self.period_s = MASKS[order], checks or Checks(), period_s
+        self.mirror_mask, self.checks, self.period_s = (
+            MIRROR_MASKS[order],
+            checks or Checks(),
+            period_s,
+        )
         self.registers = _integers(rule.registers, grid)
         self.settings = _integers(rule.settings, grid)
         self.scout = None if rule.scout is None else list(rule.registers).index(rule.scout)
@@ -79,30 +91,32 @@ class RealTimeController(Controller):
         )
 
     def state(self, carrier: int, schedule: int, registers: Sequence[int]) -> State:
-        """The state of a sequencer with these variables. `registers` are as from `kept`."""
+        """The state of a sequencer with these variables. `registers` are as from `persistent`."""
         count = len(self.registers)
-        own = [*registers[:count], *self.settings, len(self.tones)]
+        private = [*registers[:count], *self.settings, len(self.tones)]
         for index, tone in enumerate(self.tones):
-            own += [*registers[count + 2 * index :][:2], *tone.drive, *tone.turn]
-        state = State(self.head(carrier), np.array(own, dtype=np.int64))
+            private += [*registers[count + 2 * index :][:2], *tone.excitation, *tone.rotation]
+        state = State(self.head(carrier), np.array(private, dtype=np.int64))
         state.head["schedule"] = schedule
         with closing(self.shots(state)) as shots:  # Closing it notes where the next shot goes.
             next(shots)
         return state
 
-    def kept(self, state: State) -> list[int]:
+    def persistent(self, state: State) -> list[int]:
         """The rule's registers, then x and y of each tone.
 
         With the carrier and the schedule, they are all that changes in a state.
         """
-        return [*state.own[: len(self.registers)].tolist(), *self._xy(state).ravel().tolist()]
+        return [*state.private[: len(self.registers)].tolist(), *self._xy(state).ravel().tolist()]
+
+    kept = persistent  # its released name
 
     def catch_up(self, state: State, time_s: float) -> State:
-        """Turn the tones by the time in which no shot was played, and move the carrier along."""
+        """Rotate the tones by the time in which no shot was played, and move the carrier along."""
         pause_s = time_s - float(state.head["time_s"][0])
         if not self.tones or abs(pause_s) < self.period_s / 16:
             return state
-        carrier, kept = state.carrier, self.kept(state)[: len(self.registers)]
+        carrier, kept = state.carrier, self.persistent(state)[: len(self.registers)]
         for tone, (x, y) in zip(self.tones, self._xy(state).tolist(), strict=True):
             move, x, y = (0, x, y) if math.isnan(pause_s) else tone.after(x, y, pause_s)
             carrier, kept = carrier + move, [*kept, x, y]
@@ -116,20 +130,23 @@ class RealTimeController(Controller):
         return _compile(self.rule.function, len(self.registers), len(self.settings), scout)
 
     def shots(self, state: State) -> Shots:
-        function, top, mask = self.rule.function, self.grid.top, self.mask
+        function, max_index, mirror_mask = self.rule.function, self.grid.top, self.mirror_mask
         every, near, far = self.checks.every, self.checks.near, self.checks.far
         carrier, schedule, count = state.carrier, state.schedule, 0
-        arguments = [0, *state.own[: self._arguments].tolist()]
-        places = self._xy(state).tolist()
-        tones = [(xy, tone.drive, tone.turn) for xy, tone in zip(places, self.tones, strict=True)]
+        arguments = [0, *state.private[: self._arguments].tolist()]
+        quadratures = self._xy(state).tolist()
+        tones = [
+            (xy, tone.excitation, tone.rotation)
+            for xy, tone in zip(quadratures, self.tones, strict=True)
+        ]
         returned, scout = slice(len(self.registers) + 1), self.scout
         try:
             while True:
-                check, probe = is_check(schedule), next_probe(schedule, mask)
-                aside = 0 if scout is None else arguments[scout + 1]
-                played = carrier + (check_offset(schedule, near, far) if check else aside)
-                if not 0 <= played <= top:
-                    played = 0 if played < 0 else top
+                check, probe = is_check(schedule), next_probe(schedule, mirror_mask)
+                scout_offset = 0 if scout is None else arguments[scout + 1]
+                played = carrier + (check_offset(schedule, near, far) if check else scout_offset)
+                if not 0 <= played <= max_index:
+                    played = 0 if played < 0 else max_index
                 up = 1 if (yield played, probe, carrier, check) == probe else 0
                 count += 1
                 if check:
@@ -138,27 +155,27 @@ class RealTimeController(Controller):
                 else:
                     schedule = after_shot(schedule, every)
                 step = 0
-                if not check or (wrong and not aside):
+                if not check or (wrong and not scout_offset):
                     arguments[0] = up
                     arguments[returned] = function(*arguments)
                     step = arguments[0]
                     carrier += step
                 for xy, (limit, share, _), (first, second, shift, fraction) in tones:
-                    carrier, x, y = drive(carrier, step, xy[0], xy[1], limit, share, fraction)
-                    carrier, xy[0], xy[1] = turn(carrier, x, y, first, second, shift, fraction)
-                if not 0 <= carrier <= top:
-                    carrier = 0 if carrier < 0 else top
+                    carrier, x, y = excite(carrier, step, xy[0], xy[1], limit, share, fraction)
+                    carrier, xy[0], xy[1] = rotate(carrier, x, y, first, second, shift, fraction)
+                if not 0 <= carrier <= max_index:
+                    carrier = 0 if carrier < 0 else max_index
         finally:
             head = state.head[0]
             head["carrier"], head["schedule"] = carrier, schedule
             head["played"], head["probe"] = played, probe
             head["time_s"] += count * self.period_s
-            state.own[: self._arguments] = arguments[1:]
-            self._xy(state)[:] = np.reshape(places, (-1, 2))
+            state.private[: self._arguments] = arguments[1:]
+            self._xy(state)[:] = np.reshape(quadratures, (-1, 2))
 
     def _xy(self, state: State) -> Ints:
         """A view of the tones' registers, one row a tone."""
-        return state.own[self._arguments + 1 :].reshape(-1, _TONE_ROW)[:, :2]
+        return state.private[self._arguments + 1 :].reshape(-1, _TONE_ROW)[:, :2]
 
     def _rehearse(self) -> None:
         """Try the rule on made-up outcomes, so that a faulty one fails before the first shot."""
@@ -202,30 +219,35 @@ def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int,
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     digest = hashlib.sha256(b"".join(sources)).hexdigest()
 
-    def step(outcome: int, head_at: Any, own_at: Any, floats: Any) -> None:
+    def step(outcome: int, head_at: Any, private_at: Any, floats: Any) -> None:
         _ = digest
-        head, own = numba.carray(head_at, 1, HEAD)[0], numba.carray(own_at, count + 1, np.int64)
-        up, told, move = 1 if outcome == head.probe else 0, True, 0
+        head, private = (
+            numba.carray(head_at, 1, SHOT_HEADER)[0],
+            numba.carray(private_at, count + 1, np.int64),
+        )
+        up, feeds_rule, move = 1 if outcome == head.probe else 0, True, 0
         if is_check(head.schedule):
             wrong = is_wrong(head.schedule, up)
             head.schedule = after_check(head.schedule, wrong, head.every)
-            told = wrong == 1 and (scout < 0 or own[scout] == 0)
+            feeds_rule = wrong == 1 and (scout < 0 or private[scout] == 0)
         else:
             head.schedule = after_shot(head.schedule, head.every)
-        if told:
-            result = function(up, *to_fixed_tuple(own, count))
+        if feeds_rule:
+            result = function(up, *to_fixed_tuple(private, count))
             for index in range(kept):
-                own[index] = result[index + 1]
+                private[index] = result[index + 1]
             move = result[0]
-        carrier, end = head.carrier + move, count + 1 + own[count] * _TONE_ROW
-        own = numba.carray(own_at, end, np.int64)
+        carrier, end = head.carrier + move, count + 1 + private[count] * _TONE_ROW
+        private = numba.carray(private_at, end, np.int64)
         for at in range(count + 1, end, _TONE_ROW):
-            x, y, limit, share, _, first, second, shift, fraction = own[at : at + _TONE_ROW]
-            carrier, x, y = drive(carrier, move, x, y, limit, share, fraction)
-            carrier, own[at], own[at + 1] = turn(carrier, x, y, first, second, shift, fraction)
-        head.carrier = min(max(carrier, 0), head.top)
+            x, y, limit, share, _, first, second, shift, fraction = private[at : at + _TONE_ROW]
+            carrier, x, y = excite(carrier, move, x, y, limit, share, fraction)
+            carrier, private[at], private[at + 1] = rotate(
+                carrier, x, y, first, second, shift, fraction
+            )
+        head.carrier = min(max(carrier, 0), head.max_index)
         head.time_s += head.period_s
-        aim(head, 0 if scout < 0 else own[scout])
+        aim(head, 0 if scout < 0 else private[scout])
 
     try:
         return numba.cfunc(KERNEL, cache=function.__module__.startswith("atm_tracker."))(step)

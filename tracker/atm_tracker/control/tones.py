@@ -1,8 +1,8 @@
 """Integer resonators, which predict tones of known frequency for any real-time rule.
 
-A tone is two registers, x and y, that turn by its angle on every shot. The carrier follows y. The
+A tone is two registers, x and y, that rotate by its angle on every shot. The carrier follows y. The
 rule's steps push both, so whatever the rule still has to follow at that frequency is learned.
-`drive` and `turn` keep to what a rule may use, so a sequencer runs them as they stand.
+`excite` and `rotate` keep to what a rule may use, so a sequencer runs them as they stand.
 """
 
 import cmath
@@ -13,13 +13,13 @@ from dataclasses import dataclass
 from numba.extending import register_jitable
 
 LIMIT = 1 << 28
-"""Of x and y before a turn, which leaves them within three times this."""
+"""Of x and y before a rotation, which leaves them within three times this."""
 _DROPPED = 10
 """x and y lose this many bits before they meet a factor of 12 bits, so the product fits."""
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def drive(
+def excite(
     carrier: int, step: int, x: int, y: int, limit: int, share: int, fraction: int
 ) -> tuple[int, int, int]:
     """Add a share of the rule's step. What exceeds `limit` is taken for a jump's, and left out.
@@ -39,7 +39,7 @@ def drive(
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def turn(
+def rotate(
     carrier: int, x: int, y: int, first: int, second: int, shift: int, fraction: int
 ) -> tuple[int, int, int]:
     """Advance by one shot, and move the carrier with y. Two shears neither grow nor decay."""
@@ -53,15 +53,18 @@ def turn(
 
 @dataclass(frozen=True)
 class Tone:
-    """`drive` and `turn` are the constants that those functions take after x and y."""
+    """`excitation` and `rotation` are what `excite` and `rotate` take after x and y."""
 
     frequency_hz: float
-    drive: tuple[int, int, int]
-    turn: tuple[int, int, int, int]
+    excitation: tuple[int, int, int]
+    rotation: tuple[int, int, int, int]
+
+    drive = property(lambda self: self.excitation)  # Their released names.
+    turn = property(lambda self: self.rotation)
 
     def after(self, x: int, y: int, time_s: float) -> tuple[int, int, int]:
         """The carrier's move, x and y, after `time_s` without a shot."""
-        first, second, shift, fraction = self.turn
+        first, second, shift, fraction = self.rotation
         # The shears keep x half a shot behind y, and a little larger.
         half = math.asin(math.sqrt(first * second) / 2 ** (shift + _DROPPED + 1))
         scale = math.sqrt(first / second)
@@ -87,8 +90,8 @@ def resonators(frequencies_hz: Sequence[float], period_s: float, sensitivity: fl
         # Each takes an eighth of a step, or a sixteenth if many would add too much noise.
         share = fraction - (3 if len(frequencies_hz) <= 4 else 4)
         mantissa, exponent = math.frexp(shear)
-        turning = *_factors(mantissa * 2**12), 12 - exponent - _DROPPED, fraction
-        tones.append(Tone(frequency_hz, (limit, share, fraction), turning))
+        rotation = *_factors(mantissa * 2**12), 12 - exponent - _DROPPED, fraction
+        tones.append(Tone(frequency_hz, (limit, share, fraction), rotation))
     return tones
 
 

@@ -112,7 +112,7 @@ class Supervisor:
     def doubt(self) -> None:
         """After a pause the lock has to be shown anew."""
         self._test.doubt()
-        self._state = self._controller.hurry(self._state, _AFTER_HOLD)
+        self._state = self._controller.densify_checks(self._state, _AFTER_HOLD)
 
     def run(self, shots: int) -> Judged:
         """Run one block of at most `shots` shots. Call `decide` once it has been handed on."""
@@ -154,7 +154,7 @@ class Supervisor:
         elif self._test.gave_up:
             self._lose(self._test.gave_up)
         elif self._backend.steerable and self._dawdling():
-            self._state = self._controller.hurry(self._state, MOST_DOUBT)
+            self._state = self._controller.densify_checks(self._state, MOST_DOUBT)
         elif self._backend.steerable and self._overdue(now_s):
             self._announce(
                 "searching", "verifying that the readout follows the qubit", self.confirmed_to

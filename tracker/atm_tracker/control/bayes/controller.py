@@ -9,7 +9,7 @@ import numpy as np
 from atm_tracker.base.arrays import Complexes, Floats
 from atm_tracker.base.grid import Grid
 from atm_tracker.config.controller import ControllerSection
-from atm_tracker.control.base import MASKS, Controller, State
+from atm_tracker.control.base import MIRROR_MASKS, Controller, State
 from atm_tracker.control.bayes.kalman import NOISE_VARIANCE
 from atm_tracker.control.bayes.memory import (
     CELLS_PER_S,
@@ -65,7 +65,11 @@ class BayesController(Controller):
         edge = measure_edge(pulse, t2_s=section.t2_s)
         cell_hz = edge.sensitivity_hz / CELLS_PER_S
         flanks = _ramsey_ladder(pulse, edge.sensitivity_hz) if ramsey else []
-        self.grid, self.mask, self.probes = grid, MASKS[order], (pulse, pulse.mirror())
+        self.grid, self.mirror_mask, self.probes = (
+            grid,
+            MIRROR_MASKS[order],
+            (pulse, pulse.mirror()),
+        )
         self.checks, self.period_s = checks, period_s
         for flank in flanks:
             crest = CrestPulse(wait_s=flank.wait_s, rabi_hz=flank.rabi_hz)
@@ -97,7 +101,7 @@ class BayesController(Controller):
         """The tones and the 1/f noise are kept. The rest may have learned from a lost qubit."""
         fresh = self.start(carrier)
         for name in ("kalman", "time", "spacing"):
-            fresh.own[name] = state.own[name]
+            fresh.private[name] = state.private[name]
         return fresh
 
     def catch_up(self, state: State, time_s: float) -> State:
@@ -105,7 +109,7 @@ class BayesController(Controller):
             return state
         state = state.copy()
         state.head["time_s"] = time_s
-        self.kernel.ctypes(NO_SHOT, state.head.ctypes.data, state.own.ctypes.data, None)
+        self.kernel.ctypes(NO_SHOT, state.head.ctypes.data, state.private.ctypes.data, None)
         return state
 
     @property

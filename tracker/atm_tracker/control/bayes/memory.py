@@ -1,4 +1,4 @@
-"""All that `bayes` remembers, as one numpy record in `State.own`.
+"""All that `bayes` remembers, as one numpy record in `State.private`.
 
 Frequencies are in cells of S/24, times in shot periods, and rates of turn in radians a period.
 """
@@ -112,7 +112,7 @@ MEMORY = _record(
 
 def recall(state: State) -> Fields:
     """A view of the state's memory, through which it can be changed."""
-    return state.own.view(np.recarray)[0]
+    return state.private.view(np.recarray)[0]
 
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -14,7 +14,7 @@ from typing import Any
 import numba
 
 from atm_tracker.control import checks
-from atm_tracker.control.base import HEAD, KERNEL, aim
+from atm_tracker.control.base import KERNEL, SHOT_HEADER, aim
 from atm_tracker.control.bayes import belief, kalman, probes, tones
 from atm_tracker.control.bayes.memory import CELLS_PER_S, MAX_CELLS, MEMORY, WALK, Fields, compiled
 
@@ -131,7 +131,7 @@ def _estimate(head: Fields, memory: Fields) -> None:
     trust = min(max(1 + memory.agreement / (memory.difference + 1), 0.0), 1.0)
     shifted = peak + trust * memory.ahead
     estimate = mean + mass * (shifted - peak)
-    head.carrier = round(min(max(estimate / memory.setup.step, 0), head.top))
+    head.carrier = round(min(max(estimate / memory.setup.step, 0), head.max_index))
     carrier = head.carrier * memory.setup.step
     whole = variance + (mean - carrier) ** 2
     outside = max(whole - mass * (peak_variance + (peak - carrier) ** 2), 0.0)
@@ -165,7 +165,7 @@ def _advance(outcome: int, head: Fields, memory: Fields) -> None:
     else:
         head.schedule = checks.after_shot(before, head.every)
         if head.probe >= probes.FIRST_RAMSEY:  # Only ATM shots take turns with the mirror.
-            head.schedule += (before & checks.PHASE) - (head.schedule & checks.PHASE)
+            head.schedule += (before & checks.SHOT_COUNT) - (head.schedule & checks.SHOT_COUNT)
     aim(head, 0)
     if memory.setup.rungs and not checks.is_check(head.schedule):
         head.probe = probes.choose_ramsey(memory, head.carrier * memory.setup.step) or head.probe
@@ -180,6 +180,6 @@ def compiled_step() -> Any:
 
     def step(outcome: int, head: Any, own: Any, floats: Any) -> None:
         _ = digest
-        _advance(outcome, numba.carray(head, 1, HEAD)[0], numba.carray(own, 1, MEMORY)[0])
+        _advance(outcome, numba.carray(head, 1, SHOT_HEADER)[0], numba.carray(own, 1, MEMORY)[0])
 
     return numba.cfunc(KERNEL, cache=True, error_model="numpy")(step)
