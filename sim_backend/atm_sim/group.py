@@ -15,7 +15,7 @@ from atm_tracker.backends.seam import Options
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.units import hz, seconds
 from atm_tracker.config import Config
-from atm_tracker.config.group import speaking_of, take_turns
+from atm_tracker.config.group import errors_prefixed, take_turns
 
 _PACED_ROUND_S = 0.05
 _SHORT_ROUND_SHOTS = 1024  # in the exact mode, and where neighbours have to know of each other
@@ -28,7 +28,7 @@ class SimulatedGroup(BackendGroup):
         self._real_time, self._origin_s = options.real_time, math.nan
         self._members: dict[str, CompiledSimulator | SteppedSimulator] = {}
         for name, config in qubits.items():
-            with speaking_of(name):
+            with errors_prefixed(name):
                 qubit = SimulatedQubit(config, options.seed, options.duration_s)
             kind = SteppedSimulator if qubit.sim.mode == "exact" else CompiledSimulator
             self._members[name] = kind(config, replace(options, real_time=False), qubit)

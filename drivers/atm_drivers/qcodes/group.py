@@ -11,7 +11,7 @@ from atm_drivers.qcodes.turns import Turns
 from atm_tracker.backends.group import BackendGroup
 from atm_tracker.base.errors import BackendError
 from atm_tracker.config import Config
-from atm_tracker.config.group import speaking_of
+from atm_tracker.config.group import errors_prefixed
 
 _TURN_S = 0.3
 
@@ -48,7 +48,7 @@ def open_instruments(qubits: Mapping[str, Config]) -> QcodesGroup:
     with ExitStack() as resources:
         backends = {}
         for name, config in qubits.items():
-            with speaking_of(name):
+            with errors_prefixed(name):
                 entries = read_station(config.section(QcodesSection))
                 backends[name] = QcodesBackend._open(config, entries, ExitStack())
             resources.push(backends[name]._resources.pop_all())

@@ -136,7 +136,7 @@ def tune(
     """
     check_new(out, "--out", (".toml",))
     source, loaded = config or DEMO, configured(config, overrides)
-    text, qubits = read_text(source, MAX_BYTES), loaded.qubits or {loaded.qubit.name: loaded}
+    text, qubits = read_text(source, MAX_BYTES), loaded.each()
     names = list(qubits) if qubit is None else [loaded.one(qubit).qubit.name]
     with create(out):  # Better to learn now than after the measurement that it cannot be written.
         pass

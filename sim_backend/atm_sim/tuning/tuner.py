@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from atm_sim.config import SimSection
-from atm_sim.tuning.bench import Bench, Opener
+from atm_sim.tuning.budget import Opener, ShotBudget
 from atm_sim.tuning.choice import Abilities, Candidate, Chooser, Table, poor_contrast
 from atm_sim.tuning.model import describe_model, fit_model, for_survey
 from atm_sim.tuning.results import Measured, Tuning
@@ -56,20 +56,20 @@ def tune(
     own = whole.one(qubit)
     given = alone(whole, own.qubit.name)
     longest_s = _longest_s(given, max_duration_s)
-    bench = Bench(backend, Options(choose_seed(seed), dry_run), _budget(given, shots))
-    able, grid = bench.abilities(given, real_time=real_time_rule)
+    budget = ShotBudget(backend, Options(choose_seed(seed), dry_run), _budget(given, shots))
+    able, grid = budget.abilities(given, real_time=real_time_rule)
 
     say("calibrating")
-    found = bench.calibrate(given)
+    found = budget.calibrate(given)
     calibration = found if isinstance(found, Calibration) else None
     changes, reasons = dict[str, Any](), [f"The calibration failed: {found}"]
     if calibration:
-        changes, reasons = _corrections(given, grid, calibration, bench)
+        changes, reasons = _corrections(given, grid, calibration, budget)
     start = given.replace(changes | ({} if given.loop.band_hz else {"loop.band": _band(grid)}))
 
     say("surveying the noise")
     surveying = for_survey(start)
-    survey = bench.track(surveying, round(0.6 * (bench.budget - bench.spent)))
+    survey = budget.track(surveying, round(0.6 * (budget.total - budget.spent)))
 
     say("choosing on a model")
     try:
@@ -86,11 +86,11 @@ def tune(
     say("trying the choice on the qubit")
     allowed = not (real_time_rule and start.controller.kind == "bayes")
     bar_hz = _WORTH_A_CHANGE * first.rms_hz if allowed else math.inf
-    each = (bench.budget - bench.spent) // 2
+    each = (budget.total - budget.spent) // 2
     better = [one for one in ranking if one.rms_hz < bar_hz and one is not first]
     chosen, measured = first, dict[str, Measured]()
-    if tried := _first_that_runs(bench, start, first, better, each, reasons):
-        measured = {"start": _measure(bench.track(start, each)), "choice": tried[1]}
+    if tried := _first_that_runs(budget, start, first, better, each, reasons):
+        measured = {"start": _measure(budget.track(start, each)), "choice": tried[1]}
         wins, why = _verdict(first, tried[0], measured["start"], measured["choice"])
         chosen = tried[0] if wins or not allowed else first
         reasons += [*_on_the_choice(first, tried[0], ranking, able), why]
@@ -113,7 +113,7 @@ def tune(
         measured=measured,
         model=model,
         calibration=calibration,
-        shots=bench.spent,
+        shots=budget.spent,
     )
 
 
@@ -138,14 +138,14 @@ def _longest_s(config: Config, given_s: float | None) -> float:
 
 
 def _corrections(
-    config: Config, grid: Grid, found: Calibration, bench: Bench
+    config: Config, grid: Grid, found: Calibration, budget: ShotBudget
 ) -> tuple[dict[str, Any], list[str]]:
     """What the calibration alone decides. It holds whether or not the start is kept."""
     changes: dict[str, Any] = {}
     reasons = [f"The calibration warns: {warning}." for warning in found.warnings]
     for key in ("invert_readout", "swap_sideband"):
         if (wanted := getattr(found, key)) != getattr(config.backend, key):
-            if bench.borrowed:
+            if budget.borrowed:
                 raise InputError(
                     f"backend.{key}: it has to be {str(wanted).lower()} for this qubit. Set it, "
                     "and open the back end again."
@@ -190,7 +190,7 @@ def _changes(config: Config, start: Candidate, chosen: Candidate) -> dict[str, A
 
 
 def _first_that_runs(
-    bench: Bench,
+    budget: ShotBudget,
     config: Config,
     start: Candidate,
     candidates: list[Candidate],
@@ -200,7 +200,7 @@ def _first_that_runs(
     """Only the back end knows what fits its registers and its memory. A refusal costs no shot."""
     for place, candidate in enumerate(candidates):
         try:
-            run = bench.track(config.replace(_changes(config, start, candidate)), shots)
+            run = budget.track(config.replace(_changes(config, start, candidate)), shots)
         except InputError as error:
             if not place:
                 reasons.append(f"The back end refused {candidate.name_controller()}: {error}")

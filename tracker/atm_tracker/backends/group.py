@@ -1,10 +1,12 @@
-"""The seam to the hardware for several qubits: one ordinary back end each, on one clock."""
+"""The interface to the hardware for several qubits: one ordinary back end each, on one clock."""
 
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 
-from atm_tracker.backends.seam import Backend, Options, load_opener
+from atm_tracker.backends.seam import Backend, Options, openers
+from atm_tracker.base.errors import InputError
+from atm_tracker.base.plugins import load_plugin
 from atm_tracker.config import Config
 from atm_tracker.config.group import share_line
 
@@ -45,9 +47,22 @@ class BackendGroup:
                 closing.callback(backend.close)
 
 
-def open_group(config: Config, options: Options) -> BackendGroup:
-    """Call the `open_group(qubits, options)` in the module of the back end's entry point."""
-    kind = next(iter(config.qubits.values())).backend.kind
-    with load_opener(kind, options, "open_group") as opener:
+def open_group(config: Config, options: Options, given: BackendGroup | None = None) -> BackendGroup:
+    """Call the `open_group(qubits, options)` beside the back end's entry point. Or take `given`."""
+    if given is not None:
+        if not isinstance(given, BackendGroup):
+            raise InputError("backend: it plays one qubit, and the config has [[qubits]].")
+        if options.dry_run:
+            raise InputError("dry_run: a back end that is passed in has no twin. Leave one out.")
+        if given.backends.keys() != config.qubits.keys():
+            raise InputError(
+                f"backend: it plays {', '.join(given.backends)}, and has to play the config's "
+                f"qubits, {', '.join(config.qubits)}."
+            )
+        return given
+    kind = next(iter(config.each().values())).backend.kind
+    with load_plugin(openers(kind, options), kind, "open_group") as opener:
+        if opener is None:
+            raise InputError(f"qubits: the back end {kind!r} takes one qubit only.")
         group: BackendGroup = opener(config.qubits, options)
     return group

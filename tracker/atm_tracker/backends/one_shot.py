@@ -105,21 +105,19 @@ class OneShotBackend(Backend):
         finally:
             steps.close()
         if not rows:
-            places, bits = np.zeros(0, np.int32), np.zeros(0, np.uint8)
-            nothing = (tuple(notes), places, bits.astype(bool))
-            return Block(places, bits, bits, np.zeros(0), None, None, *nothing), state
+            return Block.empty(tuple(notes)), state
         aimed, outcomes, times, truth, sigmas = zip(*rows, strict=True)
         carriers, probes, estimates, checks = np.array(aimed, dtype=np.int32).T.copy()
         return Block(
-            carriers,
-            np.array(outcomes, dtype=np.uint8),
-            probes.astype(np.uint8),
-            np.array(times),
-            None if truth[0] is None else np.array(truth, dtype=np.float64),
-            np.array(sigmas, dtype=np.float64) if reports else None,
-            tuple(notes),
-            estimates,
-            checks.astype(bool),
+            carrier=carriers,
+            outcome=np.array(outcomes, dtype=np.uint8),
+            probe=probes.astype(np.uint8),
+            time_s=np.array(times),
+            larmor_hz=None if truth[0] is None else np.array(truth, dtype=np.float64),
+            sigma_hz=np.array(sigmas, dtype=np.float64) if reports else None,
+            notes=tuple(notes),
+            estimate=estimates,
+            check=checks.astype(bool),
         ), state
 
     def _discard(self, reason: ShotDiscarded) -> str:

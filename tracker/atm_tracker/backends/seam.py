@@ -1,12 +1,10 @@
-"""The one seam to the hardware: run n shots of this controller from this state."""
+"""The one interface to the hardware: run n shots of this controller from this state."""
 
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +12,11 @@ from numpy.typing import NDArray
 from atm_tracker.base.arrays import Bools, Bytes, Floats, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.grid import Grid as Grid
-from atm_tracker.base.plugins import plugins
+from atm_tracker.base.plugins import load_plugin, plugins
 from atm_tracker.config import Config
 
 if TYPE_CHECKING:
-    from atm_tracker.control.base import Controller, State
+    from atm_tracker.control.base import Controller, State, Trace
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +41,18 @@ class Block:
     `check` out, the loop finds them by replaying the outcomes."""
     check: Bools | None = None
     """Which shots were check shots."""
+
+    @classmethod
+    def empty(cls, notes: tuple[str, ...] = ()) -> Self:
+        """No shots, but perhaps some notes."""
+        places, bits = np.zeros(0, np.int32), np.zeros(0, np.uint8)
+        return cls(places, bits, bits, np.zeros(0), notes=notes, estimate=places, check=bits > 0)
+
+    @classmethod
+    def from_trace(cls, trace: "Trace", outcome: Bytes, time_s: Floats) -> Self:
+        """The shots that `Controller.trace` has found from `outcome`."""
+        played, estimate = trace.played.astype(np.int32), trace.estimate.astype(np.int32)
+        return cls(played, outcome, trace.probe, time_s, estimate=estimate, check=trace.check)
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -79,7 +89,7 @@ class Backend(ABC):
     """Whether the shots of a block are exactly one shot period apart."""
     keeps_rate: bool = False
     """Whether shots that are not `evenly_spaced` keep to the shot rate all the same, as where each
-    has the instrument's own time stamp. Predicted tones need one or the other."""
+    has the instrument's own time stamp."""
     any_probe: bool = False
     """Whether it can play probes besides the pulse and its mirror."""
     steerable: bool = True
@@ -87,8 +97,18 @@ class Backend(ABC):
     The loop then only follows: it judges and records, but cannot search."""
     ended: bool = False
     """Set once a program that is followed has ended, and all its shots were returned."""
-    can_take_back: bool = False
-    """Whether it has `take_back`."""
+    longest_silence_s: float = 0.0
+    """For how long `run` may return no shots while all is well. Ten seconds more are a fault."""
+
+    @property
+    def counts_shots(self) -> bool:
+        """Whether the number of shots tells the time, as a real-time rule's tones need."""
+        return self.evenly_spaced or self.keeps_rate
+
+    @cached_property
+    def can_take_back(self) -> bool:
+        """Whether it has `take_back`."""
+        return type(self).take_back is not Backend.take_back
 
     @abstractmethod
     def load(self, controller: "Controller") -> None:
@@ -101,7 +121,7 @@ class Backend(ABC):
         """Run up to `shots` shots. Return them and the new state, and leave `state` as it is.
 
         `controller` is the loaded one, or one with the rule `still` and the same first two probes.
-        `watch` is always None, and is passed for the back ends that expect it.
+        `watch` is always None. It is kept for back ends of the first release.
 
         A device may play on after the call, up to `shots` in all. It then returns the shots that
         have arrived, which may be none. The next call is either `drain`, or `run` with the very
@@ -147,24 +167,14 @@ def open_backend(config: Config, options: Options, given: Backend | None = None)
         if options.dry_run:
             raise InputError("dry_run: a back end that is passed in has no twin. Leave one out.")
         return given
-    with load_opener(config.backend.kind, options) as opener:
+    kind = config.backend.kind
+    with load_plugin(openers(kind, options), kind) as opener:
         backend: Backend = opener(config, options)
     return backend
 
 
-@contextmanager
-def load_opener(kind: str, options: Options, beside: str | None = None) -> Iterator[Any]:
-    """The entry point of a back end or its twin, or the function `beside` it in its module."""
-    openers = plugins("twins" if options.dry_run else "backends")
-    if kind not in openers:
+def openers(kind: str, options: Options) -> Literal["backends", "twins"]:
+    """The group of entry points that opens this back end."""
+    if options.dry_run and kind not in plugins("twins"):
         raise InputError(f"--dry-run: the back end {kind!r} has no twin.")
-    try:
-        opener = getattr(import_module(openers[kind].module), beside, None) if beside else None
-        if beside and opener is None:
-            raise InputError(f"qubits: the back end {kind!r} takes one qubit only.")
-        yield opener or openers[kind].load()
-    except ModuleNotFoundError as error:
-        raise InputError(
-            f"backend.kind: {kind!r} needs the package {error.name}. "
-            f"Install atm-tracker with its [{kind}] extra."
-        ) from None
+    return "twins" if options.dry_run else "backends"

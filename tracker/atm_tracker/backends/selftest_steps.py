@@ -1,4 +1,4 @@
-"""The self-test's steps that need only the seam, so that they suit any back end."""
+"""The self-test's steps that need only the interface, so that they suit any back end."""
 
 import time
 from collections.abc import Collection
@@ -6,14 +6,15 @@ from contextlib import ExitStack, closing
 
 import numpy as np
 
+from atm_tracker.backends.controller import controller_for
 from atm_tracker.backends.seam import Backend, Block, Options, open_backend
 from atm_tracker.backends.selftest import Found, Step, Steps
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.base.plugins import plugins
+from atm_tracker.base.errors import BackendError
+from atm_tracker.base.plugins import load_plugin, plugins
 from atm_tracker.base.units import hz, seconds
 from atm_tracker.config import Config
 from atm_tracker.control.base import Controller
-from atm_tracker.control.build import build_controller, build_dwell
+from atm_tracker.control.build import build_dwell
 
 _EDGE_SHOTS, _ROUND_TRIPS = 2, 5
 _SILENCE_S = 10.0
@@ -42,11 +43,7 @@ class CommonSteps:
 
     def load(self) -> Step:
         def check() -> str:
-            backend = self.backend
-            self.controller = build_controller(
-                self._config, backend.grid, any_probe=backend.any_probe
-            )
-            backend.load(self.controller)
+            self.controller = controller_for(self._config, self.backend)
             return f"it took the controller and its {len(self.controller.probes)} probes"
 
         remedy = "Change the key or the instrument's setting that the message names."
@@ -148,13 +145,8 @@ def steps_for(config: Config, options: Options) -> Steps:
     kind = config.backend.kind
     if kind not in plugins("selftests"):
         return _common_steps(config, options)
-    try:
-        steps: Steps = plugins("selftests")[kind].load()(config, options)
-    except ModuleNotFoundError as error:
-        raise InputError(
-            f"backend.kind: {kind!r} needs the package {error.name}. "
-            f"Install atm-tracker with its [{kind}] extra."
-        ) from None
+    with load_plugin("selftests", kind) as make:
+        steps: Steps = make(config, options)
     return steps
 
 

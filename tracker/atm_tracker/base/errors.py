@@ -16,12 +16,23 @@ class FinalError(BackendError):
     """A fault that must not be retried unasked, such as a job that a colleague cancelled."""
 
 
+class RuleError(RuntimeError):
+    """A user's rule raised while it tracked. It is never retried, and its cause is chained."""
+
+
 class ServiceError(RuntimeError):
     """A service could not do what a client asked."""
 
 
 class ServiceTimeout(ServiceError, TimeoutError):
     """A service did not answer, or did not get there, in time."""
+
+
+def describe(error: BaseException) -> str:
+    """An error as a message. Ours explain themselves, and any other keeps its type."""
+    if isinstance(error, InputError | BackendError | RuleError | ServiceError) and str(error):
+        return str(error)
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:

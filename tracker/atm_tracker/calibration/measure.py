@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from atm_tracker.backends.controller import controller_for
 from atm_tracker.backends.seam import Backend, Options, choose_seed, open_backend
 from atm_tracker.base.arrays import Bytes
 from atm_tracker.base.errors import BackendError, InputError
@@ -13,9 +14,9 @@ from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import hz
 from atm_tracker.calibration.fit import Survey, fit_response
 from atm_tracker.calibration.result import Calibration
-from atm_tracker.config.group import speaking_of
+from atm_tracker.config.group import errors_prefixed
 from atm_tracker.config.loading import Config, ConfigSource, load_config
-from atm_tracker.control.build import build_controller, build_dwell
+from atm_tracker.control.build import build_dwell
 from atm_tracker.lock.neighbours import alone
 from atm_tracker.lock.scan import SECOND_LINE, scan
 from atm_tracker.lock.search import DWELL, Dwells, Finding, Search
@@ -55,7 +56,7 @@ def calibrate(
         return progress and progress((len(found) + done) / len(chosen))
 
     for name, own in chosen.items():
-        with speaking_of(name):
+        with errors_prefixed(name):
             found[name] = _calibrate(own, shots, options, None, of_all)
     return found
 
@@ -69,7 +70,7 @@ def _calibrate(
 ) -> Calibration:
     with closing(open_backend(config, options, backend)) as opened:
         grid, still = opened.grid, build_dwell(config, opened.grid)
-        opened.load(build_controller(config, grid, any_probe=opened.any_probe))
+        controller_for(config, opened)
 
         def dwell(carrier: int) -> Bytes:
             state, seen = still.start(carrier), np.zeros(0, dtype=np.uint8)

@@ -27,7 +27,7 @@ from atm_tracker.cli.common import (
     report_each,
 )
 from atm_tracker.config import Config
-from atm_tracker.config.group import speaking_of
+from atm_tracker.config.group import errors_prefixed
 from atm_tracker.files.outputs import check_unused, create
 from atm_tracker.lock.neighbours import alone
 from atm_tracker.pulses.edge import measure_edge
@@ -60,7 +60,7 @@ def calibrate(
     """
     loaded, folder = configured(config, overrides), out or new_run_folder()
     check_unused(folder)
-    names = [qubit] if qubit else list(loaded.qubits) or [loaded.qubit.name]
+    names = [qubit] if qubit else list(loaded.each())
     chosen, seed = {name: alone(loaded, name) for name in names}, choose_seed(seed)
 
     def measured(name: str) -> Calibration:
@@ -83,7 +83,7 @@ def calibrate(
     reports, entries, failures = {}, [], []
     for name, own in chosen.items():
         try:
-            with speaking_of(name):
+            with errors_prefixed(name):
                 found = measured(name)
         except BackendError as error:  # The other qubits may still do.
             failures.append(f"{name}: {error}")

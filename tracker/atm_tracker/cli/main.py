@@ -9,7 +9,7 @@ from importlib.metadata import version
 
 from cyclopts import App, CycloptsError
 
-from atm_tracker.base.errors import BackendError, InputError, ServiceError, nearest
+from atm_tracker.base.errors import BackendError, InputError, RuleError, ServiceError, nearest
 from atm_tracker.base.plugins import plugins
 
 # Name, module and help, in the order shown. Those with no module come from an entry point.
@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         print(error, file=sys.stderr)
         return 2
-    except (BackendError, ServiceError, OSError) as error:
+    except (BackendError, RuleError, ServiceError, OSError) as error:
         print(error, file=sys.stderr)
         return 1
     return 0

@@ -116,7 +116,7 @@ def share_line(first: Config, second: Config) -> bool:
 
 
 @contextmanager
-def speaking_of(qubit: str) -> Iterator[None]:
+def errors_prefixed(qubit: str) -> Iterator[None]:
     """Put the qubit's name before a refusal or a failure."""
     try:
         yield

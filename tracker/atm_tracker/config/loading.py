@@ -55,6 +55,10 @@ class Config:
         """The ordinary config of each entry of `[[qubits]]`, by name. Empty if there are none."""
         return {}
 
+    def each(self) -> Mapping[str, "Config"]:
+        """Each qubit's ordinary config by name, whether there is one or several."""
+        return self.qubits or {self.qubit.name: self}
+
     def one(self, qubit: str | None = None) -> "Config":
         """The config of the qubit of this name, or of the only one."""
         if qubit not in (None, self.qubit.name):

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from msgspec.structs import asdict
 
 from atm_tracker.backends.seam import Backend
-from atm_tracker.base.errors import FinalError, InputError
+from atm_tracker.base.errors import FinalError, InputError, RuleError
 from atm_tracker.base.status import Status
 from atm_tracker.config import Config
 from atm_tracker.control.base import Controller
@@ -114,7 +114,7 @@ class Engine:
     def _faults(self) -> Iterator[None]:
         try:
             yield
-        except InputError:
+        except (InputError, RuleError):
             raise
         except Exception as error:
             # A program that we only follow cannot be taken up again where its shots broke off.

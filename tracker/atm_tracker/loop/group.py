@@ -7,11 +7,11 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
-from atm_tracker.backends.group import open_group
+from atm_tracker.backends.group import BackendGroup, open_group
 from atm_tracker.backends.seam import Backend, Options, choose_seed
 from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.status import Status
-from atm_tracker.config.group import named, speaking_of
+from atm_tracker.config.group import errors_prefixed, named
 from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.rules import Rule
 from atm_tracker.files.outputs import check_unused
@@ -37,6 +37,7 @@ class TrackerGroup:
         out: str | Path | None = None,
         seed: int | None = None,
         rule: Rule | None = None,
+        backend: BackendGroup | None = None,
         dry_run: bool = False,
         real_time: bool = False,
         duration_s: float | None = None,
@@ -47,13 +48,13 @@ class TrackerGroup:
         if out is not None:
             check_unused(Path(out))
         options = Options(choose_seed(seed), dry_run, real_time, duration_s)
-        self.backends = open_group(config, options)
+        self.backends = open_group(config, options, backend)
         self._members: dict[str, _Member] = {}
         self.trackers: Mapping[str, Tracker] = self._members
         try:
-            for name, backend in self.backends.backends.items():
-                with speaking_of(name):
-                    self._members[name] = _Member(self, config.qubits[name], options, backend, rule)
+            for name, own in self.backends.backends.items():
+                with errors_prefixed(name):
+                    self._members[name] = _Member(self, config.qubits[name], options, own, rule)
             self._neighbours = Neighbours(
                 config.qubits,
                 lambda name: self._members[name].status,
@@ -116,7 +117,7 @@ class TrackerGroup:
         """Give each qubit, or each in `left`, one turn. Returns the number of shots by qubit."""
         played = {}
         for name in self._members if left is None else left:
-            with speaking_of(name):
+            with errors_prefixed(name):
                 played[name] = self._turn(name, left[name] if left else lambda: None)
         for name, message in self._neighbours.warnings():
             self._members[name].log("warning", message)
@@ -175,15 +176,13 @@ class TrackerGroup:
 
 
 def open_trackers(
-    config: Config, backend: Backend | None = None, **options: Any
+    config: Config, backend: Any = None, **options: Any
 ) -> tuple[Tracker | TrackerGroup, Mapping[str, Tracker]]:
     """A tracker or a group, as the config asks, and each qubit's tracker by name."""
     if not config.qubits:
         tracker = Tracker(config, backend=backend, **options)
         return tracker, {config.qubit.name: tracker}
-    if backend is not None:
-        raise InputError("backend: it plays one qubit, and the config has [[qubits]].")
-    group = TrackerGroup(config, **options)
+    group = TrackerGroup(config, backend=backend, **options)
     return group, group.trackers
 
 

@@ -45,14 +45,14 @@ def replay(
         controller = build_controller(config, backend.grid, rule)
         start = backend.grid.to_carrier(config.loop.carrier_hz)
         _compare(controller, start, backend.outcome, _column("carrier_hz", carrier_hz))
-    backend.evenly_spaced = time_s is None or bool(config.controller.tones_hz)
+    backend.evenly_spaced = time_s is None
     return track(config, shots=len(bits), rule=rule, backend=backend, out=out)
 
 
 class _Saved(Backend):
     """Plays nothing, and hands out the saved shots."""
 
-    steerable, block_shots = False, _CHUNK
+    steerable, keeps_rate, block_shots = False, True, _CHUNK
 
     def __init__(self, config: Config, outcome: Bytes, time_s: Floats) -> None:
         self.grid, self.outcome, self._time_s, self._done = config.grid(), outcome, time_s, 0
@@ -66,9 +66,7 @@ class _Saved(Backend):
         # Short blocks, since a lock test that has given up starts anew only after the block.
         these = slice(self._done, self._done + min(shots, 1024))
         trace, self._done = controller.trace(state, self.outcome[these]), these.stop
-        played, estimate = trace.played.astype(np.int32), trace.estimate.astype(np.int32)
-        shown = played, self.outcome[these], trace.probe, self._time_s[these]
-        return Block(*shown, estimate=estimate, check=trace.check), trace.state
+        return Block.from_trace(trace, self.outcome[these], self._time_s[these]), trace.state
 
 
 def _column(name: str, values: ArrayLike) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 import time
 
+from atm_tracker.base.errors import describe
 from atm_tracker.config.sections import BackendSection
 
 _MAX_WAIT_S = 30.0
@@ -35,7 +36,7 @@ class Retries:
             self.failures, plan = self._allowed + 1, "it cannot be retried"
         elif self.used_up:
             plan = f"gave up after {self._allowed} retries"
-        self.fault = f"the back end failed ({plan}): {str(error) or type(error).__name__}"
+        self.fault = f"the back end failed ({plan}): {describe(error)}"
 
     def due(self) -> bool:
         """Whether it is time for the next try. If not, it naps first."""

@@ -53,5 +53,5 @@ def track(
 
 def length_s(config: Config, shots: float | None, duration_s: float | None) -> float | None:
     """How long a run takes on its slowest qubit."""
-    rate_hz = min(each.loop.shot_rate_hz for each in config.qubits.values() or [config])
+    rate_hz = min(each.loop.shot_rate_hz for each in config.each().values())
     return duration_s if shots is None else whole_shots(shots) / rate_hz

@@ -6,6 +6,7 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
+from atm_tracker.backends.controller import build_for
 from atm_tracker.backends.seam import Backend, Options, choose_seed, open_backend
 from atm_tracker.base.errors import BackendError, InputError, nearest
 from atm_tracker.base.status import Status
@@ -13,7 +14,6 @@ from atm_tracker.base.units import hz
 from atm_tracker.config.controller import KEYS_BY_KIND
 from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.base import Controller
-from atm_tracker.control.build import build_controller
 from atm_tracker.control.rules import Rule
 from atm_tracker.files.outputs import check_unused
 from atm_tracker.loop.engine import Engine
@@ -142,8 +142,10 @@ class Tracker:
 
     def retrack(self, shots: float) -> Status:
         """Run `shots` shots, then hold. `last_shot_locked` tells whether the carrier is good."""
-        self.run(shots)
-        self.hold()
+        try:
+            self.run(shots)
+        finally:
+            self.hold()
         return self.status
 
     def step(self, max_shots: int | None = None) -> int:
@@ -230,10 +232,7 @@ class Tracker:
         self.status = self._engine.status()
 
     def _build(self, config: Config) -> Controller:
-        backend = self.backend
-        paced = backend.evenly_spaced or backend.keeps_rate
-        able = {"any_probe": backend.any_probe, "evenly_spaced": paced}
-        return build_controller(config, backend.grid, self._rule, **able)
+        return build_for(config, self.backend, self._rule)
 
     def _start(self) -> None:
         self._started = True

@@ -44,7 +44,7 @@ class Service:
         self._stop, self._subfolders = threading.Event(), bool(config.qubits)
         self._failure: Exception | None = None
         # First, so that a port in use leaves no empty record.
-        sockets = Sockets(config.stream, len(config.qubits) or 1)
+        sockets = Sockets(config.stream, len(config.each()))
         try:
             options: dict[str, Any] = {"out": out, "seed": seed, "rule": rule, "dry_run": dry_run}
             self._loop, self.trackers = open_trackers(config, backend, real_time=True, **options)

@@ -12,7 +12,7 @@ from atm_drivers.twins.qcodes.bench import Bench
 from atm_drivers.twins.qcodes.scpi import Server
 from atm_tracker.backends.seam import Options
 from atm_tracker.config import Config
-from atm_tracker.config.group import speaking_of
+from atm_tracker.config.group import errors_prefixed
 
 
 class _Switch:
@@ -32,7 +32,7 @@ class _Switch:
 def open_group(qubits: Mapping[str, Config], options: Options) -> QcodesGroup:
     benches, stations = {}, {}
     for name, config in qubits.items():
-        with speaking_of(name):
+        with errors_prefixed(name):
             benches[name], stations[name] = Bench(config, options), station_of(config)
     with ExitStack() as resources:
         servers, redirected = dict[str, Server](), {}
@@ -46,7 +46,7 @@ def open_group(qubits: Mapping[str, Config], options: Options) -> QcodesGroup:
         backends = {}
         for name, config in qubits.items():
             entries = {instrument: redirected[instrument] for instrument in stations[name]}
-            with speaking_of(name):
+            with errors_prefixed(name):
                 if config.section(QcodesSection).factory:
                     backends[name] = with_stand_ins(config, benches[name])
                 else:
