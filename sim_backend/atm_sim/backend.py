@@ -1,6 +1,6 @@
 """The simulator as a back end: a compiled loop, or one shot at a time."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -8,9 +8,8 @@ import numba
 import numpy as np
 from numba import types
 
+from atm_sim.model import QubitModel
 from atm_sim.noise import CHUNK
-from atm_sim.qubit import SimulatedQubit
-from atm_tracker.backends.group import BackendGroup
 from atm_tracker.backends.one_shot import OneShotBackend
 from atm_tracker.backends.seam import Backend, Block, Options
 from atm_tracker.base.arrays import Floats, Ints
@@ -25,16 +24,10 @@ _PACED_BLOCK_S = 0.02
 
 
 def open_backend(config: Config, options: Options) -> Backend:
-    return simulator(config, options, SimulatedQubit(config, options.seed, options.duration_s))
+    return simulator(config, options, QubitModel(config, options.seed, options.duration_s))
 
 
-def open_group(qubits: Mapping[str, Config], options: Options) -> BackendGroup:
-    from atm_sim.group import SimulatedGroup  # which is built on this module
-
-    return SimulatedGroup(qubits, options)
-
-
-def simulator(config: Config, options: Options, qubit: SimulatedQubit) -> Backend:
+def simulator(config: Config, options: Options, qubit: QubitModel) -> Backend:
     kind = SteppedSimulator if qubit.sim.mode == "exact" else CompiledSimulator
     return kind(config, options, qubit)
 
@@ -49,7 +42,7 @@ class _Simulator(Backend):
     neighbours: Sequence["_Simulator"] = ()
     """The others on its drive line. In the fast mode, a probe that flips one of them reads 1."""
 
-    def __init__(self, config: Config, options: Options, qubit: SimulatedQubit) -> None:
+    def __init__(self, config: Config, options: Options, qubit: QubitModel) -> None:
         self.grid, self.qubit, self.clock = Grid.around(config.loop), qubit, qubit.clock
         self.clock.real_time = options.real_time
         self.larmor_hz = qubit.sim.larmor_hz or config.loop.carrier_hz
@@ -73,7 +66,7 @@ class _Simulator(Backend):
 class SteppedSimulator(_Simulator, OneShotBackend):
     """The qubit behind the one-shot adapter. The exact mode needs this."""
 
-    def __init__(self, config: Config, options: Options, qubit: SimulatedQubit) -> None:
+    def __init__(self, config: Config, options: Options, qubit: QubitModel) -> None:
         _Simulator.__init__(self, config, options, qubit)
         OneShotBackend.__init__(self, self.grid)
 
