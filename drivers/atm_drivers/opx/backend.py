@@ -56,7 +56,7 @@ class QubitBackend(RunAheadBackend):
 
     def pause(self) -> None:
         try:
-            self.drain()
+            self._abandon()
         finally:
             self.instrument.release(self._number)
 

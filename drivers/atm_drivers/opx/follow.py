@@ -8,20 +8,15 @@ from atm_drivers.opx.drive import CYCLE_S, Drive
 from atm_drivers.opx.job import Job, Unreachable, talking
 from atm_drivers.opx.shots import ShotReader
 from atm_drivers.sequencer.run_ahead import FollowingBackend
-from atm_tracker.base.arrays import Ints
 from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.base.units import hz
 from atm_tracker.config import Config
 from atm_tracker.control.base import Controller
 
 _POLL_S = 0.02
-_MEASURED_SHOTS = 1000
 
 
 class Follower(FollowingBackend):
     """It only reads. Times count from the job's start. It ends when the job does."""
-
-    evenly_spaced, keeps_rate = False, True
 
     def __init__(self, drive: Drive, job: Any, config: Config) -> None:
         if not hasattr(job, "push_to_input_stream"):
@@ -29,13 +24,10 @@ class Follower(FollowingBackend):
         self.grid, self._job = drive.grid, Job(job)
         self._reader = ShotReader(self._job, drive.element)
         self._timeout_s = config.section(OpxSection).timeout_s
-        self._rate_hz, self._rate_matters = config.loop.shot_rate_hz, False
-        self._first_cycle: int | None = None
         self._silent_since_s: float | None = None
 
     def load(self, controller: Controller) -> None:
         """The job has its own copy of the rule. If that is another one, the replay tells."""
-        self._rate_matters = bool(getattr(controller, "tones", ()))
 
     def _fetch(self, shots: int) -> bool:
         """The server keeps the shots, so none is lost while it cannot be reached."""
@@ -60,7 +52,7 @@ class Follower(FollowingBackend):
             except BackendError as error:
                 hint = "Follow the job with the config and the rule that its QuaTracker was given"
                 raise BackendError(f"{error}. {hint}") from error
-            self._check_rate(new.cycle)
+            self._check_rate(new.cycle * CYCLE_S)
             return True
         if status in ("queued", "running") or (started and not self._reader.complete()):
             time.sleep(_POLL_S)
@@ -68,16 +60,3 @@ class Follower(FollowingBackend):
         if status == "failed":
             raise BackendError(f"the job {job.id} failed: {'; '.join(job.errors())}")
         return False
-
-    def _check_rate(self, cycles: Ints) -> None:
-        """Predicted tones turn by a fixed angle in each tracking shot."""
-        if self._first_cycle is None:
-            self._first_cycle = int(cycles[0])
-        if self._rate_matters and self._reader.count > _MEASURED_SHOTS:
-            rate_hz = (self._reader.count - 1) / ((cycles[-1] - self._first_cycle) * CYCLE_S)
-            if abs(rate_hz / self._rate_hz - 1) > 0.002:
-                self._rate_matters = False
-                self._notes += (
-                    f"The tracking shots come at {hz(rate_hz, 5)}, and loop.shot_rate is "
-                    f"{hz(self._rate_hz)}, so controller.tones are predicted at wrong frequencies.",
-                )

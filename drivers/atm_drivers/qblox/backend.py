@@ -59,7 +59,7 @@ class QubitBackend(RunAheadBackend):
         if self._programs is None or self._programs.shot.controller is not controller:
             programs = Programs(self.plan, controller)
             check_programs(programs)
-            self.drain()
+            self._abandon()
             self._programs = programs
         if not self._paused:
             self._claim()
@@ -67,7 +67,7 @@ class QubitBackend(RunAheadBackend):
     def pause(self) -> None:
         self._paused, self._last = True, None
         try:
-            self.drain()
+            self._abandon()
         finally:
             with self.blocks.connection.talking():
                 self.sequencers.release()
@@ -84,7 +84,7 @@ class QubitBackend(RunAheadBackend):
     def close(self) -> None:
         """Raises `BackendError` if an output may have been left on."""
         with suppress(BackendError):
-            self.drain()
+            self._abandon()
         self._paused = True
         try:
             if self.sequencers.touched:

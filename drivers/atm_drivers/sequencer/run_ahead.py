@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 
 from atm_drivers.sequencer.replay import replay_block
 from atm_tracker.backends.seam import Backend, Block
-from atm_tracker.base.arrays import Ints
+from atm_tracker.base.arrays import Floats, Ints
 from atm_tracker.base.errors import InputError
+from atm_tracker.base.units import hz
 from atm_tracker.control.base import Controller, State
 from atm_tracker.control.real_time import RealTimeController
+
+_RATE_SHOTS, _RATE_TOLERANCE = 1000, 0.002
 
 
 class RunAheadBackend(Backend):
@@ -70,7 +73,7 @@ class RunAheadBackend(Backend):
             if self._course != (controller, state):  # Both compare by identity.
                 if self._course and not self.steerable:
                     raise InputError("state: a job that is only followed cannot be given another.")
-                self.drain()
+                self._abandon()
                 self._course, self._newest, self._waiting = (controller, state), state, []
             if not (self._waiting or self.ended) and (self._playing or self._may_start()):
                 if not self._playing:
@@ -88,7 +91,16 @@ class RunAheadBackend(Backend):
         try:
             if self._playing:
                 self._stop()
-            return self._hand_over(None) if self._course and self._waiting else None
+            news = self._course and (self._waiting or self._notes)
+            return self._hand_over(None) if news else None
+        finally:
+            self._forget()
+
+    def _abandon(self) -> None:
+        """Stop, and drop the shots that were not returned. The notes wait for the next block."""
+        try:
+            if self._playing:
+                self._stop()
         finally:
             self._forget()
 
@@ -119,8 +131,9 @@ class RunAheadBackend(Backend):
     def _hand_over(self, shots: int | None) -> tuple[Block, State]:
         assert self._course
         controller, state = self._course
+        notes, self._notes = self._notes, ()
         if not self._waiting:
-            return replay_block(controller, state, [], [])[0], state
+            return replace(replay_block(controller, state, [], [])[0], notes=notes), state
         first = self._waiting[0]
         columns: dict[str, Any] = {
             field.name: np.concatenate([getattr(block, field.name) for block in self._waiting])
@@ -132,7 +145,7 @@ class RunAheadBackend(Backend):
             cut: dict[str, Any] = {name: column[which] for name, column in columns.items()}
             return replace(first, **cut)
 
-        block, self._notes = replace(part(slice(shots)), notes=self._notes), ()
+        block = replace(part(slice(shots)), notes=notes)
         if len(block) < len(columns["outcome"]):
             self._waiting = [part(slice(shots, None))]
             _, state = replay_block(controller, state, block.outcome, block.time_s)
@@ -148,10 +161,33 @@ class FollowingBackend(RunAheadBackend):
     The first `run` has to be given the state that the job started from.
     """
 
-    steerable = False
+    steerable, evenly_spaced, keeps_rate = False, False, True
+    _timed: tuple[float, int] | None = None
+    """The stamp of the first shot, and how many shots have come since."""
+    _rate_told = False
 
     def _start(self, controller: RealTimeController, state: State, shots: int) -> None:
-        """The user does."""
+        """The user starts the job."""
 
     def _stop(self) -> None:
-        """The user does."""
+        """The user stops the job."""
+
+    def _check_rate(self, time_s: Floats, uncertain_s: float = 0.0) -> None:
+        """Predicted tones turn by a fixed angle in each shot, so the job has to keep the rate.
+
+        `time_s` are the next shots' stamps. An interval between two may be off by `uncertain_s`.
+        """
+        assert self._course
+        controller, last_s = self._course[0], float(time_s[-1])
+        first_s, shots = self._timed or (float(time_s[0]), -1)
+        self._timed = first_s, (shots := shots + len(time_s))
+        if self._rate_told or not controller.tones or shots < _RATE_SHOTS:
+            return
+        nominal_s = shots * controller.period_s
+        if abs(last_s - first_s - nominal_s) > _RATE_TOLERANCE * nominal_s + uncertain_s:
+            self._rate_told = True
+            self._notes += (
+                f"The tracking shots come at {hz(shots / (last_s - first_s), 5)}, and "
+                f"loop.shot_rate is {hz(1 / controller.period_s)}, so controller.tones are "
+                "predicted at wrong frequencies.",
+            )

@@ -16,6 +16,7 @@ from atm_tracker.control.base import Controller, State
 from atm_tracker.control.real_time import RealTimeController
 
 _START_TIMEOUT_S = 10.0
+_STAMP_ERROR_SHOTS, _HOST_JITTER_S = 2 * 29, 0.05  # The host sees outcomes in words of 29.
 
 
 class ZurichFollower(FollowingBackend):
@@ -30,8 +31,6 @@ class ZurichFollower(FollowingBackend):
     `start` is called once the tracker's state is in the user registers, and has to start the
     program. Without it, our channel's sequencer is enabled, and is stopped again by `close`.
     """
-
-    evenly_spaced = False
 
     def __init__(
         self,
@@ -96,6 +95,9 @@ class ZurichFollower(FollowingBackend):
         if count := len(outcomes):
             time_s = stream.clock.stretched(count) - backend.opened_s
             self._arrived(outcomes, time_s, larmor_hz=backend.truth_hz(count))
+            # The first stamps are stretched over any wait for the program's start.
+            timed = time_s if self._timed else time_s[-1:]
+            self._check_rate(timed, _STAMP_ERROR_SHOTS * self._period_s + _HOST_JITTER_S)
         self._seen_running |= stream.running or stream.job.count > 0
         if stream.job.ended or stream.running or not was_idle:
             return not stream.job.ended

@@ -87,3 +87,21 @@ def test_a_followed_job_ends_once_and_takes_no_other_state(controller):
 def test_a_device_that_played_elsewhere_is_a_fault(controller):
     with pytest.raises(BackendError, match="shot 1 of 5: the carrier is 100001 on the sequencer"):
         Eager([5], off_by=1).run(controller, controller.start(100_000), 5)
+
+
+def test_a_note_goes_out_once_even_if_no_shot_comes_with_it(controller):
+    device = Eager([0, 0, 0])
+    device._notes, device._stop = ("first",), lambda: None
+    block, state = device.run(controller, controller.start(100_000), 5)
+    assert (len(block), block.notes) == (0, ("first",))
+    assert device.run(controller, state, 5)[0].notes == ()
+    device._notes = ("second",)
+    block, after = device.drain()
+    assert (len(block), block.notes, after) == (0, ("second",), state)
+
+
+def test_a_note_outlives_the_shots_that_a_new_state_drops(controller):
+    device = Eager([5, 5, 5])
+    _, state = device.run(controller, controller.start(100_000), 99)
+    device._notes = ("kept",)
+    assert device.run(controller, state.copy(), 99)[0].notes == ("kept",)

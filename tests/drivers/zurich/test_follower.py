@@ -28,7 +28,7 @@ def following(shipped, on_twin, tmp_path):
 
     def start(name="shfsg", rounds=1500, wait=197_440, end="atm_end();", start=None, **overrides):
         config = shipped(name, **{"lock__check_every": 20} | overrides)
-        first = on_twin(config)
+        first = on_twin(config.replace({"loop.shot_rate": "10 kHz"}))
         status, index = first.retrack(1000), 2 * first.backend.plan.shifts
         text = EXPERIMENT.format(rounds=rounds, wait=wait, end=end, index=index)
         entries = [{"index": index, "waveform": {"index": index}}]
@@ -81,10 +81,23 @@ def test_outcomes_that_the_host_missed_are_a_fault(following, laps):
         tracker.run(2000)
 
 
-def test_a_program_without_atm_end_loses_only_its_last_word(following):
+def warnings_of(tracker, folder):
+    tracker.close()
+    return " ".join(event.message for event in load_run(folder).events if event.kind == "warning")
+
+
+def test_a_program_without_atm_end_loses_only_its_last_word(following, tmp_path):
     _, tracker = following(rounds=100, end="")
     assert tracker.run(10**6).shots == 87
     assert tracker.backend.ended
+    assert "no atm_end(), so its last few shots are lost" in warnings_of(tracker, tmp_path / "run")
+
+
+@pytest.mark.parametrize(("rate", "warned"), [("5 kHz", False), ("8 kHz", True)])
+def test_tones_are_followed_and_a_wrong_shot_rate_is_told(following, tmp_path, rate, warned):
+    _, tracker = following(controller__tones=["50 Hz"], loop__shot_rate=rate, rounds=2000)
+    assert tracker.run(10**6).state == "locked"
+    assert ("predicted at wrong frequencies" in warnings_of(tracker, tmp_path / "run")) == warned
 
 
 def test_a_program_that_the_user_starts_is_not_stopped(following):
