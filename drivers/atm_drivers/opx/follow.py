@@ -3,6 +3,8 @@
 import time
 from typing import Any
 
+import numpy as np
+
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import CYCLE_S, Drive
 from atm_drivers.opx.job import Job, Unreachable, talking
@@ -47,12 +49,13 @@ class Follower(FollowingBackend):
         job, status = self._job, self._job.status()
         started = status != "queued" and job.readable
         if started and len((new := self._reader.read()).outcome):
+            time_s = np.multiply(new.cycle, CYCLE_S, dtype=np.float64)
             try:
-                self._arrived(new.outcome, new.cycle * CYCLE_S, played=new.played)
+                self._arrived(new.outcome, time_s, played=new.played)
             except BackendError as error:
                 hint = "Follow the job with the config and the rule that its QuaTracker was given"
                 raise BackendError(f"{error}. {hint}") from error
-            self._check_rate(new.cycle * CYCLE_S)
+            self._check_rate(time_s)
             return True
         if status in ("queued", "running") or (started and not self._reader.complete()):
             time.sleep(_POLL_S)
