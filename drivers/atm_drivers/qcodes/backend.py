@@ -1,6 +1,5 @@
 """A back end from three parts: an AWG, a carrier and a readout."""
 
-import time
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -13,6 +12,7 @@ from qcodes.parameters import ParameterBase
 from atm_drivers.qcodes.awg import Awg, Waveform, make_waveforms
 from atm_drivers.qcodes.carrier import Carrier, instrument_behind, leakage_warning
 from atm_drivers.qcodes.config import QcodesSection
+from atm_drivers.qcodes.group import QcodesGroup
 from atm_drivers.qcodes.link import brief, links_to
 from atm_drivers.qcodes.rack import Rack
 from atm_drivers.qcodes.sensors import WrongPart, as_sensor
@@ -21,13 +21,14 @@ from atm_drivers.qcodes.tektronix_models import as_awg
 from atm_drivers.qcodes.turns import Turns
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.discriminator import Discriminator, require_threshold
-from atm_tracker.backends.group import BackendGroup
+from atm_drivers.sequencer.clock import Clock
 from atm_tracker.backends.one_shot import OneShotBackend, ShotDiscarded
 from atm_tracker.backends.seam import Backend, Block, Options
 from atm_tracker.base.arrays import Ints
 from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
+from atm_tracker.config.group import errors_prefixed
 from atm_tracker.config.loading import ConfigSource, load_config
 from atm_tracker.control.base import Controller, State
 from atm_tracker.pulses.probe import Probe
@@ -40,10 +41,23 @@ def open_backend(config: Config, options: Options) -> Backend:
     return QcodesBackend._open(config, read_station(section), ExitStack())
 
 
-def open_group(qubits: Mapping[str, Config], options: Options) -> BackendGroup:
-    from atm_drivers.qcodes.group import open_instruments  # which is built on this module
+def open_group(qubits: Mapping[str, Config], options: Options) -> QcodesGroup:
+    backends = {}
+    with ExitStack() as resources:
+        for name, config in qubits.items():
+            with errors_prefixed(name):
+                entries = read_station(config.section(QcodesSection))
+                backends[name] = QcodesBackend._open(config, entries, ExitStack())
+            resources.push(backends[name]._resources.pop_all())
+        return in_turns(backends, resources.pop_all())
 
-    return open_instruments(qubits)
+
+def in_turns(backends: Mapping[str, "QcodesBackend"], resources: ExitStack) -> QcodesGroup:
+    """All times count from when the first was opened."""
+    first, turns = next(iter(backends.values())), Turns()
+    for backend in backends.values():
+        backend.take_turns(turns, first._opened_s)
+    return QcodesGroup(backends, turns, first.clock, resources)
 
 
 class QcodesBackend(OneShotBackend):
@@ -79,12 +93,14 @@ class QcodesBackend(OneShotBackend):
         )
         self.rack = Rack(as_awg(awg, self._section), source, sensor, links)
         self._discriminator, self._wrapper = Discriminator(config), trigger
+        self.clock = Clock()
+        """Gives the time stamps, and does the waiting between two shots."""
         self._period_s = 1 / config.loop.shot_rate_hz
         self._resources = ExitStack()
         self._turns: Turns | None = None
         self._probes: tuple[Probe, ...] = ()
         self._waveforms: list[Waveform] = []
-        self._fresh, self._triggers = False, 0
+        self._discard_next, self._triggers = False, 0
         self._estimate_hz: float | None = None
         self._settled_s = self._fired_s = self._checked_s = -np.inf
         self._stamps_s: list[float] = []
@@ -105,6 +121,9 @@ class QcodesBackend(OneShotBackend):
     def take_turns(self, turns: Turns, opened_s: float) -> None:
         """Share the instruments, and the origin of time, with other qubits."""
         self._turns, self._opened_s, self.yields_on_mishap = turns, opened_s, True
+
+    def now_s(self) -> float:
+        return self.clock.now_s() - self._opened_s
 
     def warn(self, *warnings: str) -> None:
         self.warnings += [each for each in warnings if each and each not in self.warnings]
@@ -152,10 +171,10 @@ class QcodesBackend(OneShotBackend):
     def play(self, probe: int) -> None:
         try:
             # The first shot finds the spin as others left it, or has no read to be compared with.
-            if self._fresh or not self._discriminator.ready:
+            if self._discard_next or not self._discriminator.ready:
                 self._fire(probe)
                 self._discriminator.outcome(self.rack.sensor.fetch())
-                self._fresh = False
+                self._discard_next = False
             self._fire(probe)
         except Exception as error:
             self._discard_shot(error)
@@ -210,7 +229,7 @@ class QcodesBackend(OneShotBackend):
         self._begin_turn()
         self._discriminator.forget()
         self.rack.take(self._waveforms)
-        self._fresh, self._checked_s = self._section.discard_first, self.now_s()
+        self._discard_next, self._checked_s = self._section.discard_first, self.now_s()
         self.warn(self.rack.awg.warning)
 
     def _fire(self, probe: int) -> None:
@@ -234,7 +253,7 @@ class QcodesBackend(OneShotBackend):
 
     def _wait_until(self, time_s: float) -> None:
         if (wait_s := time_s - self.now_s()) > 0:
-            time.sleep(wait_s)
+            self.clock.sleep(wait_s)
 
     def _discard_shot(self, error: Exception) -> NoReturn:
         if isinstance(error, WrongPart):

@@ -38,6 +38,7 @@ class TwinSection(Section):
     source_limit_hz: Annotated[float, quantity("frequency", high=1e13)] = 20e9
     source_lag_s: Wait = 0.0
     clock_lag_s: Wait = 0.0
+    round_trip_s: Wait = 0.3e-3
 
 
 class QcodesSection(Section):

@@ -21,7 +21,7 @@ class Rack:
         """Whether they are set up for shots, with no stray reply on its way."""
         self.uploaded = self.awg_taken = False
         self._asked_opc = self._tried_band = False
-        self._astray = ""
+        self._unrecoverable = ""
 
     def claim(self) -> None:
         for link in self.links:
@@ -86,14 +86,14 @@ class Rack:
     def note_mishap(self, error: Exception) -> None:
         """After a time-out that we cannot recover from, `take` refuses."""
         if isinstance(error, VisaIOError) and not any(link.blamed(error) for link in self.links):
-            self._astray = (
+            self._unrecoverable = (
                 f"{brief(error)}. That instrument's next reply may be this old one, and it is not "
                 "among those that the back end can resynchronise. Pass it in `instruments`"
             )
 
     def _borrow(self) -> None:
-        if self._astray:
-            raise BackendError(self._astray)
+        if self._unrecoverable:
+            raise BackendError(self._unrecoverable)
         self.claim()
         self.in_step, self.borrowed = False, True
         self._resynchronise()

@@ -1,6 +1,5 @@
 """The self-test's steps for QCoDeS instruments."""
 
-import time
 from contextlib import closing
 from dataclasses import replace
 from importlib.metadata import version
@@ -140,9 +139,9 @@ class _Checks:
                 self._rack.awg_taken = True
                 self._rack.awg.halt()
             carrier.borrow()
-            began_s = time.perf_counter()
+            began_s = self._backend.now_s()
             carrier.try_band()
-            step_s = (time.perf_counter() - began_s) / 2
+            step_s = (self._backend.now_s() - began_s) / 2
         ends = " and ".join(hz(end_hz, 12) for end_hz in carrier.ends_hz)
         unsure = "It does not answer *OPC?, so qcodes.settle must cover its whole switching time."
         return Found(
@@ -159,9 +158,9 @@ class _Checks:
         """Mirrored probes change the waveform on every shot, which some AWGs do slowly."""
         times_s = []
         for index in (0, 1) * 3:
-            began_s = time.perf_counter()
+            began_s = self._backend.now_s()
             self._rack.awg.select(index)
-            times_s.append(time.perf_counter() - began_s)
+            times_s.append(self._backend.now_s() - began_s)
         time_s, loop = sorted(times_s)[len(times_s) // 2], self._config.loop
         slow = time_s * loop.shot_rate_hz > 1 and loop.probes == "mirrored"
         advice = 'That is longer than a shot. loop.probes = "paired" halves it, "single" avoids it.'

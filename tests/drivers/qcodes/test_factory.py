@@ -39,12 +39,12 @@ def own(tmp_path):
 
 
 class Card(Instrument):
-    """A digitiser on the twins' bench. It catches a marker only while it is armed."""
+    """A digitiser on the twins' wiring. It catches a marker only while it is armed."""
 
-    def __init__(self, bench, form):
+    def __init__(self, wiring, form):
         super().__init__("card")
-        self._bench, self._form, self._armed, self._caught = bench, form, False, queue.Queue()
-        bench.on_marker = self._catch
+        self._wiring, self._form, self._armed, self._caught = wiring, form, False, queue.Queue()
+        wiring.on_marker = self._catch
 
     def arm(self):
         self._armed = True
@@ -52,7 +52,7 @@ class Card(Instrument):
     def _catch(self):
         if self._armed:
             self._armed = False
-            self._caught.put((self._bench.measure(4, 50e-6) - 0.2) / 0.1)
+            self._caught.put((self._wiring.measure(4, 50e-6) - 0.2) / 0.1)
 
     def signal(self):
         return self._form(self._caught.get(timeout=5))
@@ -82,8 +82,8 @@ def test_each_example_finds_the_qubit(lab, configure, repo, name, form):
     section |= {"factory": f"{repo / 'examples' / 'qcodes_factories.py'}:{name}"}
     section |= {"intermediate": "20 MHz", "amplitude": 0.8}
     config = configure({"qcodes": section, "readout": {"kind": "blockade", "threshold": 0.5}})
-    with closing(Card(setup.backend.bench, form)), Tracker(config) as tracker:
-        setup.backend.bench.warm_up()
+    with closing(Card(setup.backend.wiring, form)), Tracker(config) as tracker:
+        setup.backend.wiring.compute_responses()
         assert any(status.state == "locked" for status in tracker.blocks(1000))
         assert tracker.status.carrier_hz == pytest.approx(18.00004e9, abs=80e3)
 

@@ -58,11 +58,11 @@ def once(start, mishap, after=20):
 
 def number_the_shots(setup, backend):
     """Hide each trigger's number in its trace. Returns what was played and credited."""
-    bench, played, credited = setup.backend.bench, [], []
-    play, measure, outcome = bench.play, bench.measure, backend._discriminator.outcome
+    wiring, played, credited = setup.backend.wiring, [], []
+    play, measure, outcome = wiring.play, wiring.measure, backend._discriminator.outcome
 
     def logged_play(drive, marker):
-        played.append((bench.source_hz() + 20e6, int(drive.offset_hz > 20e6), backend.now_s()))
+        played.append((wiring.source_hz() + 20e6, int(drive.offset_hz > 20e6), backend.now_s()))
         play(drive, marker)
 
     def numbered_measure(samples, period_s):
@@ -73,7 +73,7 @@ def number_the_shots(setup, backend):
         credited.append(round(np.ravel(signal)[0] * 1e6) % 10_000 - 1)
         return bit
 
-    bench.play, bench.measure = logged_play, numbered_measure
+    wiring.play, wiring.measure = logged_play, numbered_measure
     backend._discriminator.outcome = logged_outcome
     return played, credited
 
@@ -113,7 +113,7 @@ def test_a_late_reply_to_a_plain_parameter_shifts_shots_unless_resynchronised(
     reading = setup.dmm.add_parameter("reading", get_cmd="READ?", get_parser=float)
     parts = {"awg": setup.awg, "carrier": setup.source.frequency, "readout": reading}
     tracker = setup.track(backend := QcodesBackend(setup.config, **parts))
-    setup.backend.bench.warm_up()
+    setup.backend.wiring.compute_responses()
     played, credited = number_the_shots(setup, backend)
     inject(setup, once("READ?", "late reply"))
     if not resynchronising:
@@ -129,7 +129,7 @@ def test_a_time_out_on_an_undeclared_instrument_ends_the_run(lab, inject):
     parts = {"awg": setup.awg, "carrier": setup.source.frequency}
     backend = QcodesBackend(setup.config, **parts, readout=lambda: setup.dmm.read())
     tracker = setup.track(backend)
-    setup.backend.bench.warm_up()
+    setup.backend.wiring.compute_responses()
     inject(setup, once("READ?", "late reply"))
     setup.awg.timeout(5)
     with pytest.raises(BackendError, match="Pass it in `instruments`"):

@@ -14,20 +14,20 @@ PERFECT = {"sim.false_up": 0.0, "sim.false_down": 0.0, "sim.sensor.noise": "0 V"
 
 def logged_plays(setup):
     """The frequency that each trigger really met at the source."""
-    bench, met_hz = setup.backend.bench, []
-    play = bench.play
-    bench.play = lambda *what: (met_hz.append(bench.source_hz()), play(*what))
+    wiring, met_hz = setup.backend.wiring, []
+    play = wiring.play
+    wiring.play = lambda *what: (met_hz.append(wiring.source_hz()), play(*what))
     return met_hz
 
 
 def test_the_twin_s_leakage_flips_as_the_bloch_equations_do(lab):
     keys = {"qcodes.twin.leakage": "-55 dB", "loop.shot_rate": "250 Hz", "sim.t2": "50 us"}
-    bench = lab(keys).backend.bench
-    bench.qubit.last_larmor_hz = 18e9
+    wiring = lab(keys).backend.wiring
+    wiring.qubit.last_larmor_hz = 18e9
     rabi, detuning, decay = 2e6 * np.pi * 10 ** (-55 / 20), 2 * np.pi * 22e3, 1 / 50e-6
     bloch = np.array([[-decay, -detuning, 0], [detuning, -decay, -rabi], [0, rabi, 0]])
     wanted = (1 - expm(bloch * 3.97e-3)[2, 2]) / 2
-    assert bench._flipped_by_leakage(18e9 - 22e3) == pytest.approx(wanted, rel=0.02)
+    assert wiring._flipped_by_leakage(18e9 - 22e3) == pytest.approx(wanted, rel=0.02)
 
 
 @pytest.mark.parametrize(("intermediate", "leaks"), [("0 Hz", True), ("20 MHz", False)])
@@ -62,7 +62,7 @@ def test_every_shot_waits_for_a_slow_source(lab):
 
 @pytest.mark.parametrize("opc_waits", [True, False])
 def test_a_slow_clock_is_waited_for_both_ways(lab, opc_waits):
-    setup = lab({"qcodes.twin.clock_lag": "0.1 s"})
+    setup = lab({"qcodes.twin.clock_lag": "3 ms"})
     twin = setup.twins["awg"]
     if not opc_waits:
         execute = twin.execute
@@ -110,8 +110,8 @@ def test_iq_that_is_switched_off_during_a_run_stops_it(lab, monkeypatch):
 def test_a_multimeter_with_no_sample_timer_is_refused_by_name(lab, monkeypatch):
     start = Keysight34465a.__init__
 
-    def older(twin, bench):
-        start(twin, bench)
+    def older(twin, wiring):
+        start(twin, wiring)
         twin.settings["*IDN"] = twin.settings["*IDN"].replace("34465A", "34461A")
 
     monkeypatch.setattr(Keysight34465a, "__init__", older)

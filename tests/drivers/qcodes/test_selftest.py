@@ -38,7 +38,7 @@ def setting(name, header, value):
 
 
 def cut_the_marker_cable(backend):
-    backend.bench.on_marker = lambda: None
+    backend.wiring.on_marker = lambda: None
     backend.rack.sensor.instrument.timeout(0.05)
 
 

@@ -114,5 +114,5 @@ def test_a_lab_s_own_step_can_come_before_the_multimeter_is_armed(lab):
     setup, calls = lab(), []
     parts = {"awg": setup.awg, "carrier": setup.source.frequency, "readout": setup.dmm}
     tracker = setup.track(QcodesBackend(setup.config, **parts, arm=lambda: calls.append(1)))
-    setup.backend.bench.warm_up()
+    setup.backend.wiring.compute_responses()
     assert tracker.run(3).shots == len(calls)

@@ -23,7 +23,7 @@ def pointed_at(setup):
 def test_the_real_back_end_opens_a_station_tracks_and_closes_it(lab, station, configure, capsys):
     setup = lab()
     with Tracker(configure(station(*pointed_at(setup)))) as tracker:
-        setup.backend.bench.warm_up()
+        setup.backend.wiring.compute_responses()
         assert any(status.state == "locked" for status in tracker.blocks(600))
         assert Instrument.exist("awg")
     assert not Instrument.exist("awg")
@@ -36,7 +36,7 @@ def test_instruments_that_are_open_are_used_by_name_and_stay_open(lab, configure
     names = {"awg": setup.awg.name, "readout": setup.dmm.name}
     config = configure({"qcodes": names | {"carrier": f"{setup.source.name}.frequency"}})
     with Tracker(config) as tracker:
-        setup.backend.bench.warm_up()
+        setup.backend.wiring.compute_responses()
         tracker.run(5)
     assert setup.source.frequency() == pytest.approx(18e9, abs=1e6)
 

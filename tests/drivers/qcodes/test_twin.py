@@ -27,16 +27,23 @@ INVERTED = {"sim.inverted_readout": True, "backend.invert_readout": True}
 
 def test_the_shipped_dry_run_holds_the_lock_within_40_khz(cli, repo):
     config = repo / "configs" / "qcodes.toml"
-    # The qubit lives on the wall clock, so a busy machine would make the tone too fast to follow.
-    calm = "--set=sim.noise.1.amplitude=20 kHz"
-    done = cli("run", config, calm, "--dry-run", "--shots=1000", "--seed=1", "--no-plot", "--json")
+    done = cli("run", config, "--dry-run", "--shots=2000", "--seed=1", "--no-plot", "--json")
     result = json.loads(done.out)
     assert (done.code, result["losses"]) == (0, 0)
     assert result["rms_error_hz"] < 40e3
-    assert result["locked_fraction"] > 0.3
-    waits_s = np.diff(load_run(result["record"]).time_s)
+    run = load_run(result["record"])
+    assert (first_locked := np.argmax(run.locked)) < 400
+    assert run.locked[first_locked:].all()
+    waits_s = np.diff(run.time_s)
     assert waits_s.min() > 0.99 / 250
-    assert np.ptp(waits_s) > 10e-6  # real time stamps
+    assert np.ptp(waits_s) > 10e-6  # Each shot has its own time stamp.
+
+
+def test_a_seed_fixes_a_dry_run_with_its_time_stamps(configure):
+    config = configure({"sim.noise": [{"kind": "pink", "asd": "10 kHz/rtHz"}]})
+    first, again = (track(config, shots=150, seed=3, dry_run=True) for _ in range(2))
+    for name in ("time_s", "carrier_hz", "larmor_hz"):
+        assert np.array_equal(getattr(first, name), getattr(again, name))
 
 
 @pytest.mark.parametrize(

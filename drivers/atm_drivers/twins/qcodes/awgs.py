@@ -7,8 +7,8 @@ from pathlib import PureWindowsPath
 
 import numpy as np
 
-from atm_drivers.twins.qcodes.bench import Bench, Drive
 from atm_drivers.twins.qcodes.scpi import Refused, ScpiInstrument, Silent
+from atm_drivers.twins.qcodes.wiring import Drive, TwinWiring
 from atm_tracker.base.arrays import Bytes, Floats
 
 _ASSIGNMENT = re.compile(r"SOUR(\d+):(?:CASS:)?WAV")
@@ -23,15 +23,15 @@ class _Awg(ScpiInstrument, ABC):
     clock: str
     rates_hz: tuple[float, float]
 
-    def __init__(self, bench: Bench, model: str, defaults: dict[str, str]) -> None:
+    def __init__(self, wiring: TwinWiring, model: str, defaults: dict[str, str]) -> None:
         empty = {f"SOUR{channel}:WAV": '""' for channel in range(1, 9)}
         empty |= {f"SOUR{n}:MARK{m}:VOLT:HIGH": "1.0" for n in range(1, 9) for m in (1, 2)}
-        super().__init__(f"TEKTRONIX,{model},twin,FV:0", empty | defaults)
+        super().__init__(wiring, f"TEKTRONIX,{model},twin,FV:0", empty | defaults)
         self.waveforms: dict[str, bytes] = {}
         self.running = False
         self.assignment_ends_output = False
         """Whether a channel goes off when it is given a waveform. Some firmware may do so."""
-        self._bench, self._mix = bench, lru_cache(maxsize=256)(self._mixed)
+        self._mix = lru_cache(maxsize=256)(self._mixed)
 
     @abstractmethod
     def decode(self, content: bytes) -> tuple[Floats, Bytes]:
@@ -58,7 +58,7 @@ class _Awg(ScpiInstrument, ABC):
         elif header in ("AWGC:RUN", "AWGC:STOP"):
             self.running = header == "AWGC:RUN"
         elif header == "AWGC:RST?":
-            self._output()  # tells the bench what may be played
+            self._output()  # tells the wiring what may be played
             return "0" if not self.running else "1" if self.triggered() else "2"
         elif header in ("*TRG", "TRIG:IMM"):
             if self.running and self.triggered() and not argument.startswith("B"):
@@ -66,7 +66,7 @@ class _Awg(ScpiInstrument, ABC):
         elif header == self.clock:
             if not self.rates_hz[0] <= float(argument) <= self.rates_hz[1]:
                 raise Refused("the sample rate is out of range")
-            lag_s = self._bench.flaws.clock_lag_s
+            lag_s = self._wiring.flaws.clock_lag_s
             self.overlap(lag_s, lambda: self.settings.update({header: argument}))
         else:
             return super().execute(header, argument, block)
@@ -83,34 +83,36 @@ class _Awg(ScpiInstrument, ABC):
 
     def _play(self) -> None:
         drive, marker = self._output()
-        on = [self.settings.get(f"OUTP{channel}:STAT") == "1" for channel in self._bench.channels]
-        high_v = float(self.settings[f"SOUR{self._bench.channels[0]}:MARK1:VOLT:HIGH"])
+        on = [self.settings.get(f"OUTP{channel}:STAT") == "1" for channel in self._wiring.channels]
+        high_v = float(self.settings[f"SOUR{self._wiring.channels[0]}:MARK1:VOLT:HIGH"])
         if self.settings.get("OUTP:OFF") != "1":
-            self._bench.play(drive if all(on) else None, marker and on[0] and high_v >= _TTL_V)
+            self._wiring.play(drive if all(on) else None, marker and on[0] and high_v >= _TTL_V)
 
     def _output(self) -> tuple[Drive | None, bool]:
-        names = (self.settings[f"SOUR{channel}:WAV"].strip('"') for channel in self._bench.channels)
+        names = (
+            self.settings[f"SOUR{channel}:WAV"].strip('"') for channel in self._wiring.channels
+        )
         in_phase, quadrature = map(self.waveforms.get, names)
         if not in_phase or not quadrature or len(in_phase) != len(quadrature):
             return None, False
         rate_hz = float(self.settings[self.clock])
-        return self._mix(in_phase, quadrature, rate_hz, self.markers_enabled(), self._bench.qubit)
+        return self._mix(in_phase, quadrature, rate_hz, self.markers_enabled(), self._wiring.qubit)
 
     def _mixed(
         self, in_phase: bytes, quadrature: bytes, rate_hz: float, enabled: int, _qubit: object
     ) -> tuple[Drive | None, bool]:
-        """Cached for each qubit, as its bench has to compute the response ahead."""
+        """Cached for each qubit, as its wiring has to compute the response ahead."""
         (real, markers), (imaginary, _) = self.decode(in_phase), self.decode(quadrature)
-        drive = self._bench.drive(real + 1j * imaginary, markers & enabled & 2 > 0, rate_hz)
+        drive = self._wiring.drive(real + 1j * imaginary, markers & enabled & 2 > 0, rate_hz)
         return drive, bool((markers & enabled & 1).any())
 
 
 class Awg5014(_Awg):
     clock, rates_hz = "SOUR1:FREQ", (10e6, 1.2e9)
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, wiring: TwinWiring) -> None:
         defaults = {"AWGC:RMOD": "CONT", "TRIG:SOUR": "EXT", self.clock: "1.2E+9"}
-        super().__init__(bench, "AWG5014C", defaults)
+        super().__init__(wiring, "AWG5014C", defaults)
 
     def decode(self, content: bytes) -> tuple[Floats, Bytes]:
         words = np.frombuffer(content, "<u2")
@@ -139,14 +141,14 @@ class Awg70000(_Awg):
 
     clock = "CLOC:SRAT"
 
-    def __init__(self, bench: Bench, model: str) -> None:
+    def __init__(self, wiring: TwinWiring, model: str) -> None:
         self._bits, top_hz = (16, 2.5e9) if model == "AWG5208" else (10, 25e9)
         self.rates_hz = (1490.0, top_hz)
         defaults = {self.clock: str(top_hz), "CLOC:SOUR": "INT"}
         for n in range(1, 9):
             defaults |= {f"SOUR{n}:RMOD": "CONT", f"SOUR{n}:TINP": "ATR"}
             defaults[f"SOUR{n}:DAC:RES"] = str(self._bits)
-        super().__init__(bench, model, defaults)
+        super().__init__(wiring, model, defaults)
         self._files: dict[str, bytes] = {}
         self.tracks: dict[str, str] = {}
         """By channel: the sequence and the track that it has in place of a waveform."""
@@ -161,11 +163,11 @@ class Awg70000(_Awg):
     def triggered(self) -> bool:
         return all(
             (self.settings[f"SOUR{n}:RMOD"], self.settings[f"SOUR{n}:TINP"]) == ("TRIG", "ATR")
-            for n in self._bench.channels
+            for n in self._wiring.channels
         )
 
     def markers_enabled(self) -> int:
-        spare = self._bits - int(self.settings[f"SOUR{self._bench.channels[0]}:DAC:RES"])
+        spare = self._bits - int(self.settings[f"SOUR{self._wiring.channels[0]}:DAC:RES"])
         return (1 << spare) - 1
 
     def execute(self, header: str, argument: str, block: bytes) -> str | None:

@@ -1,6 +1,5 @@
 """The real back end, with each instrument's address changed to that of its twin."""
 
-import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -10,18 +9,19 @@ from atm_drivers.qcodes.backend import QcodesBackend
 from atm_drivers.qcodes.config import QcodesSection
 from atm_drivers.qcodes.factory import check_factory
 from atm_drivers.qcodes.station import Entry, address_of, check_addresses, needed, read_station
+from atm_drivers.twins.clock import VirtualClock
 from atm_drivers.twins.qcodes.awgs import Awg5014, Awg70000
-from atm_drivers.twins.qcodes.bench import Bench
 from atm_drivers.twins.qcodes.instruments import Keysight34465a, Sgs100a
 from atm_drivers.twins.qcodes.scpi import ScpiInstrument, Server
 from atm_drivers.twins.qcodes.stand_ins import stand_ins
 from atm_drivers.twins.qcodes.vxi11 import Vxi11Server
+from atm_drivers.twins.qcodes.wiring import TwinWiring
 from atm_tracker.backends.seam import Options
 from atm_tracker.base.errors import InputError
 from atm_tracker.config import Config
 
 _DRIVERS = "qcodes.instrument_drivers."
-_TWINS: dict[str, Callable[[Bench], ScpiInstrument]] = {
+_TWINS: dict[str, Callable[[TwinWiring], ScpiInstrument]] = {
     "TektronixAWG5014": Awg5014,
     "TektronixAWG5208": partial(Awg70000, model="AWG5208"),
     "TektronixAWG70002A": partial(Awg70000, model="AWG70002A"),
@@ -45,33 +45,37 @@ _serial = count(1)
 
 
 class TwinBackend(QcodesBackend):
-    bench: Bench
-    servers: dict[str, Server]
+    """It has the twins' clock, and each shot gains the true Larmor frequency."""
+
+    def attach(self, wiring: TwinWiring, servers: dict[str, Server]) -> None:
+        self.wiring, self.servers = wiring, servers
+        self.clock, self._opened_s = wiring.clock, 0.0
 
     def _take(self) -> None:
-        self.bench.taken_s = time.perf_counter()
+        self.wiring.begin_turn()
         super()._take()
-        self.bench.warm_up()
+        self.wiring.compute_responses()
 
     def read(self) -> int:
-        if self.bench.failure:
-            raise self.bench.failure
+        if self.wiring.failure:
+            raise self.wiring.failure
         return super().read()
 
     def true_larmor_hz(self) -> float:
-        return self.bench.qubit.last_larmor_hz
+        return self.wiring.qubit.last_larmor_hz
 
 
 def open_twin(config: Config, options: Options) -> TwinBackend:
-    bench, entries = Bench(config, options), station_of(config)
+    wiring = TwinWiring(config, options, VirtualClock(options.real_time))
+    entries = station_of(config)
     if config.section(QcodesSection).factory:
-        return with_stand_ins(config, bench)
+        return with_stand_ins(config, wiring)
     with ExitStack() as resources:
         servers = {}
         for name in entries:
-            servers[name], entries[name] = serve_twin(name, entries[name], bench, resources)
+            servers[name], entries[name] = serve_twin(name, entries[name], wiring, resources)
         backend = TwinBackend._open(config, entries, resources.pop_all())
-    backend.bench, backend.servers = bench, servers
+    backend.attach(wiring, servers)
     return backend
 
 
@@ -87,21 +91,23 @@ def station_of(config: Config) -> dict[str, Entry]:
     return entries
 
 
-def with_stand_ins(config: Config, bench: Bench) -> TwinBackend:
-    backend = TwinBackend(config, **stand_ins(config, bench))
-    backend.bench, backend.servers = bench, {}
+def with_stand_ins(config: Config, wiring: TwinWiring) -> TwinBackend:
+    backend = TwinBackend(config, **stand_ins(config, wiring))
+    backend.attach(wiring, {})
     backend.warn(_NOT_CALLED)
     return backend
 
 
-def serve_twin(name: str, entry: Entry, bench: Bench, resources: ExitStack) -> tuple[Server, Entry]:
+def serve_twin(
+    name: str, entry: Entry, wiring: TwinWiring, resources: ExitStack
+) -> tuple[Server, Entry]:
     """The server of an instrument's twin, and the entry that leads there."""
-    server = _transport(entry)(_twin_of(name, entry["type"])(bench))
+    server = _transport(entry)(_twin_of(name, entry["type"])(wiring))
     resources.callback(server.close)
     return server, _redirected(entry, server, f"{name}_twin{next(_serial)}")
 
 
-def _twin_of(name: str, driver: str) -> Callable[[Bench], ScpiInstrument]:
+def _twin_of(name: str, driver: str) -> Callable[[TwinWiring], ScpiInstrument]:
     """Only known drivers are run, as any other might connect to something of its own accord."""
     twin = _TWINS.get(driver.rpartition(".")[2].replace("_", ""))
     if twin is None or not driver.startswith(_DRIVERS):

@@ -1,59 +1,57 @@
-"""The twins for several qubits: one of each instrument, and a bench for each qubit."""
+"""The twins for several qubits: one of each instrument, wired to each qubit in its turn."""
 
-import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any, cast
 
+from atm_drivers.qcodes.backend import in_turns
 from atm_drivers.qcodes.config import QcodesSection
 from atm_drivers.qcodes.group import QcodesGroup
+from atm_drivers.twins.clock import VirtualClock
 from atm_drivers.twins.qcodes.backend import TwinBackend, serve_twin, station_of, with_stand_ins
-from atm_drivers.twins.qcodes.bench import Bench
 from atm_drivers.twins.qcodes.scpi import Server
+from atm_drivers.twins.qcodes.wiring import TwinWiring
 from atm_tracker.backends.seam import Options
 from atm_tracker.config import Config
 from atm_tracker.config.group import errors_prefixed
 
 
-class _Switch:
-    """One instrument's wiring. It leads to the bench of the qubit that last had its turn."""
+class _ActiveWiring:
+    """Stands for the wiring of the qubit that last had its turn."""
 
-    def __init__(self, benches: list[Bench]) -> None:
-        vars(self).update(benches=benches)
+    def __init__(self, wirings: list[TwinWiring]) -> None:
+        vars(self).update(wirings=wirings)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(max(self.benches, key=lambda bench: bench.taken_s), name)
+        return getattr(max(self.wirings, key=lambda wiring: wiring.last_turn), name)
 
     def __setattr__(self, name: str, value: Callable[..., Any]) -> None:
-        for bench in self.benches:
-            setattr(bench, name, value)
+        for wiring in self.wirings:
+            setattr(wiring, name, value)
 
 
 def open_group(qubits: Mapping[str, Config], options: Options) -> QcodesGroup:
-    benches, stations = {}, {}
+    wirings, stations, clock = {}, {}, VirtualClock(options.real_time)
     for name, config in qubits.items():
         with errors_prefixed(name):
-            benches[name], stations[name] = Bench(config, options), station_of(config)
+            wirings[name], stations[name] = TwinWiring(config, options, clock), station_of(config)
     with ExitStack() as resources:
         servers, redirected = dict[str, Server](), {}
         for instrument, entry in (item for each in stations.values() for item in each.items()):
             if instrument not in servers:
-                wired = [benches[name] for name in qubits if instrument in stations[name]]
-                switch = cast(Bench, _Switch(wired))
+                wired = [wirings[name] for name in qubits if instrument in stations[name]]
+                active = cast(TwinWiring, _ActiveWiring(wired))
                 servers[instrument], redirected[instrument] = serve_twin(
-                    instrument, entry, switch, resources
+                    instrument, entry, active, resources
                 )
         backends = {}
         for name, config in qubits.items():
             entries = {instrument: redirected[instrument] for instrument in stations[name]}
             with errors_prefixed(name):
                 if config.section(QcodesSection).factory:
-                    backends[name] = with_stand_ins(config, benches[name])
+                    backends[name] = with_stand_ins(config, wirings[name])
                 else:
                     backends[name] = TwinBackend._open(config, entries, ExitStack())
-            backends[name].bench, backends[name].servers = benches[name], servers
+            backends[name].attach(wirings[name], servers)
             resources.push(backends[name]._resources.pop_all())
-        origin_s = time.perf_counter()
-        for bench in benches.values():
-            bench.origin_s = origin_s
-        return QcodesGroup(backends, resources.pop_all())
+        return in_turns(backends, resources.pop_all())

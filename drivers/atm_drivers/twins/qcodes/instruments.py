@@ -1,7 +1,7 @@
 """The twins of the microwave source and the multimeter."""
 
-from atm_drivers.twins.qcodes.bench import Bench
 from atm_drivers.twins.qcodes.scpi import Refused, ScpiInstrument, Silent
+from atm_drivers.twins.qcodes.wiring import TwinWiring
 
 _MEASURING_AND_WAITING = 16 + 32
 
@@ -9,10 +9,10 @@ _MEASURING_AND_WAITING = 16 + 32
 class Sgs100a(ScpiInstrument):
     """A query gives the frequency that was set, also while the output has yet to get there."""
 
-    def __init__(self, bench: Bench) -> None:
-        super().__init__("Rohde&Schwarz,SGS100A,twin,0", {"SOUR:FREQ": "1000000000"})
-        self._flaws, self._output_hz = bench.flaws, 1e9
-        bench.source_hz = self._mixed_hz
+    def __init__(self, wiring: TwinWiring) -> None:
+        super().__init__(wiring, "Rohde&Schwarz,SGS100A,twin,0", {"SOUR:FREQ": "1000000000"})
+        self._flaws, self._output_hz = wiring.flaws, 1e9
+        wiring.source_hz = self._mixed_hz
 
     def execute(self, header: str, argument: str, block: bytes) -> str | None:
         if header == "SOUR:FREQ":
@@ -36,7 +36,7 @@ class Keysight34465a(ScpiInstrument):
     It keeps one trigger that comes while it is not armed.
     """
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, wiring: TwinWiring) -> None:
         defaults = {
             "*OPT": "DIG,MEM",
             "SYST:LFR": "+50",
@@ -49,17 +49,17 @@ class Keysight34465a(ScpiInstrument):
             "SAMP:SOUR": "IMM",
             "SAMP:TIM": "+1.0E+00",
         }
-        super().__init__("Keysight Technologies,34465A,twin,A.03.01-03.15-03.01", defaults)
-        self._bench, self._armed, self._readings = bench, False, ""
+        super().__init__(wiring, "Keysight Technologies,34465A,twin,A.03.01-03.15-03.01", defaults)
+        self._armed, self._readings = False, ""
         self.early_trigger = False
-        bench.on_marker = self._marker
+        wiring.on_marker = self._marker
 
     def execute(self, header: str, argument: str, block: bytes) -> str | None:
         if header in ("INIT", "READ?"):
             self._armed, self._readings = True, ""
             early, self.early_trigger = self.early_trigger, False
             if early or self.settings["TRIG:SOUR"] == "IMM":
-                self._bench.miss_the_spin()
+                self._wiring.reset_spin()
                 self._trigger()
         if header in ("FETC?", "READ?"):
             if not self._readings:
@@ -79,7 +79,7 @@ class Keysight34465a(ScpiInstrument):
     def _trigger(self) -> None:
         if self._armed:
             period = "SAMP:TIM" if self.settings["SAMP:SOUR"] == "TIM" else "SENS:VOLT:APER"
-            volts = self._bench.measure(
+            volts = self._wiring.measure(
                 int(self.settings["SAMP:COUN"]), float(self.settings[period])
             )
             self._armed, self._readings = False, ",".join(f"{volt:+.8E}" for volt in volts.tolist())

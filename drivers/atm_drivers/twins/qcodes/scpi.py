@@ -4,12 +4,13 @@ import re
 import socket
 import socketserver
 import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from typing import Protocol
+
+from atm_drivers.twins.qcodes.wiring import TwinWiring
 
 _STALL_S = 10.0  # how long a client may leave a reply unread
 _END_OR_BLOCK = re.compile(rb"\n|,#([1-9])")
@@ -30,25 +31,26 @@ class ScpiInstrument:
     A subclass gives some headers their meaning in `execute`.
     """
 
-    def __init__(self, identity: str, defaults: dict[str, str]) -> None:
+    def __init__(self, wiring: TwinWiring, identity: str, defaults: dict[str, str]) -> None:
+        self._wiring, self._clock = wiring, wiring.clock
         self.settings = {"*IDN": identity, "*OPC": "1", **defaults}
         self.errors: deque[str] = deque(maxlen=20)
         self._overlapping: deque[tuple[float, Callable[[], None]]] = deque()
 
     def overlap(self, lag_s: float, effect: Callable[[], None]) -> None:
         """Let a command take effect only after `lag_s`, while later ones go on. *OPC? waits."""
-        self._overlapping.append((time.perf_counter() + lag_s, effect))
+        self._overlapping.append((self._clock.now_s() + lag_s, effect))
         self.catch_up()
 
     def catch_up(self) -> None:
-        while self._overlapping and self._overlapping[0][0] <= time.perf_counter():
+        while self._overlapping and self._overlapping[0][0] <= self._clock.now_s():
             self._overlapping.popleft()[1]()
 
     def execute(self, header: str, argument: str, block: bytes) -> str | None:
         """Carry out one command, and return the reply if it is a query."""
         if header == "*OPC?" and self._overlapping:  # for the first of them only
             due_s, effect = self._overlapping.popleft()
-            time.sleep(max(due_s - time.perf_counter(), 0))
+            self._clock.sleep_until(due_s)
             effect()
         if header.startswith("SYST:ERR"):
             error = self.errors.popleft() if self.errors else '0,"No error"'
@@ -74,7 +76,11 @@ class ScpiInstrument:
             except (Refused, ValueError) as error:
                 self.errors.append(f'-200,"Execution error; {error}"')
         text = ";".join(reply for reply in replies if reply is not None)
-        return f"{text}\n".encode("latin-1") if text else b""
+        if not text:
+            return b""
+        # Only a query takes time. The host waits for it, so a seed fixes the order of events.
+        self._wiring.spend_round_trip()
+        return f"{text}\n".encode("latin-1")
 
 
 class Outlet(Protocol):

@@ -1,4 +1,4 @@
-"""Ideal parts on the twins' bench, for the dry run of a config whose factory makes its own."""
+"""Ideal parts in place of the twins, for the dry run of a config whose factory makes its own."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,17 +8,18 @@ from qcodes.parameters import ManualParameter
 
 from atm_drivers.qcodes.awg import Awg, Waveform
 from atm_drivers.readout.config import ReadoutSection
-from atm_drivers.twins.qcodes.bench import Bench
+from atm_drivers.twins.qcodes.wiring import TwinWiring
+from atm_tracker.base.arrays import Floats
 from atm_tracker.config import Config
 
 
 class IdealAwg(Awg):
-    def __init__(self, bench: Bench) -> None:
-        self._bench, self._index = bench, 0
+    def __init__(self, wiring: TwinWiring) -> None:
+        self._wiring, self._index = wiring, 0
 
     def upload(self, waveforms: Sequence[Waveform]) -> None:
         self._drives = [
-            self._bench.drive(
+            self._wiring.drive(
                 each.samples,
                 np.zeros_like(each.marker) if each.gate_marker is None else each.gate_marker,
                 each.sample_rate_hz,
@@ -30,15 +31,16 @@ class IdealAwg(Awg):
         self._index = index
 
     def trigger(self) -> None:
-        self._bench.play(self._drives[self._index], marker=True)
+        self._wiring.play(self._drives[self._index], marker=True)
 
 
-def stand_ins(config: Config, bench: Bench) -> dict[str, Any]:
+def stand_ins(config: Config, wiring: TwinWiring) -> dict[str, Any]:
     """The arguments of `QcodesBackend`."""
     readout, source = config.section(ReadoutSection), ManualParameter("source", unit="Hz")
-    bench.source_hz = source.get
-    return {
-        "awg": IdealAwg(bench),
-        "carrier": source,
-        "readout": lambda: bench.measure(readout.samples, readout.sample_period_s or 20e-6),
-    }
+    wiring.source_hz = source.get
+
+    def read() -> Floats:
+        wiring.spend_round_trip()
+        return wiring.measure(readout.samples, readout.sample_period_s or 20e-6)
+
+    return {"awg": IdealAwg(wiring), "carrier": source, "readout": read}

@@ -2,8 +2,8 @@
 
 import math
 import threading
-import time
 from collections.abc import Callable
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from atm_drivers.qcodes.config import QcodesSection, TwinSection
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.discriminator import require_threshold
+from atm_drivers.sequencer.clock import Clock
 from atm_sim.config import SensorSection
 from atm_sim.qubit import SimulatedQubit
 from atm_sim.sensor import SimulatedSensor
@@ -21,6 +22,7 @@ from atm_tracker.config import Config
 from atm_tracker.pulses.sampled import SampledPulse
 
 _USUAL_T2_S = 50e-6  # for the leakage, if sim.t2 is not given
+_turn_numbers = count(1)
 
 
 class Drive(NamedTuple):
@@ -30,14 +32,15 @@ class Drive(NamedTuple):
     offset_hz: float
 
 
-class Bench:
-    """The qubit lives on the wall clock, from the first trigger on.
+class TwinWiring:
+    """One qubit behind the instruments. They, the qubit and the back end all go by `clock`.
 
     It takes `qcodes.amplitude` of the AWG's full output to drive at `pulse.rabi`, as it does on a
     calibrated setup.
     """
 
-    def __init__(self, config: Config, options: Options) -> None:
+    def __init__(self, config: Config, options: Options, clock: Clock) -> None:
+        self.clock = clock
         self.qubit = SimulatedQubit(config, options.seed, options.duration_s)
         section, sim = config.section(QcodesSection), self.qubit.sim
         self.channels, self.flaws = section.channels, section.twin or TwinSection()
@@ -56,10 +59,17 @@ class Bench:
         self.failure: BackendError | None = None
         self._pulses: list[SampledPulse] = []
         self._lock = threading.Lock()
-        self.origin_s: float | None = None
-        self.taken_s = 0.0
-        """When its qubit last took the instruments."""
+        self._jitter = np.random.default_rng([self.qubit.seed, 2])
+        self.last_turn = 0
+        """Highest for the qubit that last took the instruments."""
         self._flipped, self._time_s = False, 0.0
+
+    def begin_turn(self) -> None:
+        self.last_turn = next(_turn_numbers)
+
+    def spend_round_trip(self) -> None:
+        """Half of it is fixed and half varies, as on a network, so that shots come unevenly."""
+        self.clock.sleep(self.flaws.round_trip_s * (1 + self._jitter.exponential()) / 2)
 
     def drive(self, samples: Complexes, gate_marker: Bools, sample_rate_hz: float) -> Drive | None:
         """Take the mean frequency out, so that the qubit's response is cheap at any IF."""
@@ -73,7 +83,7 @@ class Bench:
         sideband = -1 if self.qubit.sim.swapped_sideband else 1
         return Drive(pulse, sideband * turn_rad / (2 * np.pi) * sample_rate_hz)
 
-    def warm_up(self) -> None:
+    def compute_responses(self) -> None:
         """Compute the responses now. Inside a query, that would take longer than its time-out."""
         with self._lock:
             while self._pulses:
@@ -82,8 +92,7 @@ class Bench:
 
     def play(self, drive: Drive | None, marker: bool) -> None:
         with self._lock:
-            self.origin_s = self.origin_s or time.perf_counter()
-            self._time_s, chance = time.perf_counter() - self.origin_s, 0.0
+            self._time_s, chance = self.clock.now_s(), 0.0
             try:
                 if drive and (source_hz := self.source_hz()):
                     carrier_hz = source_hz + drive.offset_hz
@@ -97,7 +106,7 @@ class Bench:
         if marker:
             self.on_marker()
 
-    def miss_the_spin(self) -> None:
+    def reset_spin(self) -> None:
         """A read that no marker times comes after the spin's reset."""
         with self._lock:
             self._flipped &= not self._resets
@@ -106,6 +115,7 @@ class Bench:
         """Read the spin, which uses up the last shot."""
         with self._lock:
             flipped, self._flipped = self._flipped, False
+            self.clock.sleep(samples * period_s)
             return self.sensor.trace(flipped, self._time_s, samples, period_s)
 
     def _flipped_by_leakage(self, source_hz: float) -> float:
