@@ -130,7 +130,7 @@ class CompiledSimulator(_Simulator):
         outcome, probe, check = bits
         sigma_hz = np.empty(shots if controller.reports_sigma else 0)
         probed_hz = self._nearest(larmor_hz, self.grid.to_hz(state.carrier))
-        _shot_loop()(
+        done = _shot_loop()(
             controller.kernel,
             state.head,
             state.private.view(np.uint8),
@@ -142,6 +142,10 @@ class CompiledSimulator(_Simulator):
             qubit.chance.take(qubit.shots, shots),
             (played, estimate, outcome, probe, check, sigma_hz),
         )
+        if done < shots:
+            if not done:
+                raise controller.failure(state, int(outcome[0]))
+            return self.take_back(done)  # These shots are good. The next call fails.
         qubit.shots += shots
         clock.advance(shots)
         clock.wait()
@@ -174,7 +178,8 @@ def _shots(
     larmor_hz: Any,
     chance: Any,
     out: Any,
-) -> None:
+) -> int:
+    """Returns the number of shots that were finished."""
     tables, bounds, axes = responses
     low_hz, step_hz, darks, brights = levels
     carriers, estimates, outcomes, probes, checks, sigma_hz = out
@@ -193,13 +198,16 @@ def _shots(
         if len(sigma_hz):
             sigma_hz[shot] = head.sigma_hz
         step(outcome, head_at, own_at, floats_at)
+        if head.failed:
+            return shot
+    return len(chance)
 
 
 @cache
 def _shot_loop() -> Any:
     """The controller comes in as a function pointer, so one cached loop serves them all."""
     ints, floats, bytes_ = types.int64[::1], types.float64[::1], types.uint8[::1]
-    signature = types.void(
+    signature = types.int64(
         types.FunctionType(KERNEL),
         numba.from_dtype(SHOT_HEADER)[::1],
         bytes_,

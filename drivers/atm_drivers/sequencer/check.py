@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from atm_drivers.sequencer.shot import FREE, Shot
 from atm_drivers.sequencer.source import first_line
-from atm_tracker.base.errors import InputError
+from atm_tracker.base.errors import InputError, RuleError
 from atm_tracker.control.base import State
 from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import Rule, still
@@ -80,8 +80,8 @@ class Trial:
         self.outcomes.append(outcome := self._qubit.outcome(*self._next))
         try:
             self._next = self._steps.send(outcome)
-        except Exception as error:
-            raise Mismatch(f"the Python rule raised {error!r}") from error
+        except RuleError as error:
+            raise InputError(f"{error}. So it is not uploaded.") from error.__cause__
         return outcome
 
     def finish(self, values: Sequence[int] | None = None) -> State:

@@ -4,13 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
 from atm_tracker.base.arrays import Bools, Bytes, Floats, Ints
+from atm_tracker.base.errors import RuleError
 from atm_tracker.base.grid import Grid
 from atm_tracker.base.jit import inlined
 from atm_tracker.control import checks
@@ -33,6 +36,7 @@ SHOT_HEADER = np.dtype(
         ("every", "i8"),
         ("near", "i8"),
         ("far", "i8"),
+        ("failed", "i8"),  # set by a kernel whose rule raised. It leaves all else as it was
     ]
 )
 """What every controller's state begins with."""
@@ -78,6 +82,16 @@ class Trace(NamedTuple):
     estimate: Ints
     check: Bools
     state: State
+
+
+@inlined
+def advance_schedule(head: Any, up: int) -> None:
+    """Count the shot just played. `up` is whether it put the qubit above itself."""
+    if checks.is_check(head.schedule):
+        wrong = checks.is_wrong(head.schedule, up)
+        head.schedule = checks.after_check(head.schedule, wrong, head.every)
+    else:
+        head.schedule = checks.after_shot(head.schedule, head.every)
 
 
 @inlined
@@ -141,7 +155,7 @@ class Controller(ABC):
             plan.near,
             plan.far,
         )
-        return np.array([shot + constants], SHOT_HEADER)
+        return np.array([(*shot, *constants, 0)], SHOT_HEADER)
 
     def restart(self, state: State, carrier: int) -> State:
         """The first state after a search. It may keep what `state` had learned of the noise."""
@@ -186,13 +200,57 @@ class Controller(ABC):
 
     def trace(self, state: State, outcome: Bytes) -> Trace:
         """Each shot that gave `outcome`, from `state` on."""
-        state = state.copy()
-        with closing(self.shots(state)) as shots:
-            rows = np.array([next(shots), *map(shots.send, outcome.tolist())])[:-1]
-        played, probe, estimate, check = rows.T
-        return Trace(played, probe.astype(np.uint8), estimate, check.astype(bool), state)
+        state, shots = state.copy(), len(outcome)
+        (played, estimate), (probe, check) = (
+            np.empty((2, shots), np.int64),
+            np.empty((2, shots), "B"),
+        )
+        memory = state.head, state.private.view(np.uint8), state.floats
+        outcomes = np.array(outcome, np.uint8)  # numba's signature wants one that can be written.
+        _trace_loop()(self.kernel, *memory, outcomes, played, probe, estimate, check)
+        return Trace(played, probe, estimate, check.view(bool), state)
+
+    def failure(self, state: State, outcome: int) -> RuleError:
+        """For a loop whose kernel set `failed` in `state`: Python repeats that step to say why."""
+        with closing(self.shots(state.copy())) as shots:
+            next(shots)
+            try:
+                shots.send(outcome)
+            except RuleError as error:
+                return error
+        return RuleError(
+            f"rule: it raised when compiled, but not in Python, from {state.private.tolist()}. "
+            "Keep its values within 32 bits."
+        )
 
     def replay(self, state: State, outcome: Bytes) -> tuple[Ints, Bytes, State]:
         """Kept for old back ends, in place of `trace`: its `played`, `probe` and `state`."""
         trace = self.trace(state, outcome)
         return trace.played, trace.probe, trace.state
+
+
+def _trace(
+    step: Any,
+    heads: Any,
+    private: Any,
+    floats: Any,
+    outcome: Any,
+    played: Any,
+    probe: Any,
+    estimate: Any,
+    check: Any,
+) -> None:
+    head = heads[0]
+    for shot in range(len(outcome)):
+        played[shot], probe[shot], estimate[shot] = head.played, head.probe, head.carrier
+        check[shot] = checks.is_check(head.schedule)
+        step(outcome[shot], heads.ctypes, private.ctypes, floats.ctypes)
+
+
+@cache
+def _trace_loop() -> Any:
+    """The kernel comes in as a function pointer, so one cached loop serves all controllers."""
+    ints, bytes_ = types.int64[::1], types.uint8[::1]
+    memory = numba.from_dtype(SHOT_HEADER)[::1], bytes_, types.float64[::1]
+    signature = types.void(types.FunctionType(KERNEL), *memory, bytes_, ints, bytes_, ints, bytes_)
+    return numba.njit(signature, cache=True, nogil=True, _nrt=False)(_trace)

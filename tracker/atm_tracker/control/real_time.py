@@ -1,58 +1,30 @@
 """A real-time rule inside what all of them share: probe order, checks, tones and band limits."""
 
-import hashlib
 import math
 import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import closing
-from functools import cache
-from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
-from numba.extending import register_jitable
-from numba.np.unsafe.ndarray import to_fixed_tuple
 
-from atm_tracker.base.arrays import Ints
+from atm_tracker.base.arrays import Bytes, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.grid import MAX_TOP, Grid
 from atm_tracker.base.units import parse_option
-from atm_tracker.control.base import (
-    KERNEL,
-    MIRROR_MASKS,
-    SHOT_HEADER,
-    Controller,
-    Shots,
-    State,
-    aim,
-)
-from atm_tracker.control.checks import (
-    Checks,
-    after_check,
-    after_shot,
-    check_offset,
-    is_check,
-    is_wrong,
-    next_probe,
-)
+from atm_tracker.control import guard
+from atm_tracker.control.base import MIRROR_MASKS, Controller, Shots, State, Trace
+from atm_tracker.control.checks import SHOT_COUNT, Checks, is_check
+from atm_tracker.control.kernel import TONE_ROW, compile_shot
 from atm_tracker.control.rules import Rule
-from atm_tracker.control.tones import Tone, excite, rotate
+from atm_tracker.control.shot import aim, update
+from atm_tracker.control.tones import Tone
 from atm_tracker.pulses.probe import Probe
-
-_TONE_ROW = 9
-"""x, y, and the constants of `excite` and `rotate`."""
 
 
 class RealTimeController(Controller):
-    """Runs `rule`. `shots` is the reference that the kernel and every sequencer have to equal.
+    """Runs `rule` as `control.shot` says. The kernel and every sequencer have to equal `shots`.
 
-    Outcome 1 means "lower" after the pulse and "raise" after its mirror: `up = outcome == probe`.
-    A check that is answered rightly tells the rule nothing, and is kept from it. A wrong answer
-    puts the qubit beyond the check, and so on that side of the carrier too. The rule gets it like
-    any outcome, unless it is scouting. So checks hardly slow the chase after a jump.
-
-    The rule's step excites the `tones`, and they rotate after every shot.
     A state's `private` holds the registers, the settings, the number of tones, and a row for each.
     """
 
@@ -80,6 +52,7 @@ class RealTimeController(Controller):
         self.tones = tuple(tones)
         self._arguments = len(self.registers) + len(self.settings)
         self._rehearse()
+        self._function = guard.on_host(rule.function, len(self.registers))
 
     @property
     def plays_beside(self) -> bool:
@@ -127,63 +100,76 @@ class RealTimeController(Controller):
     @property
     def kernel(self) -> Any:
         scout = -1 if self.scout is None else self.scout
-        return _compile(self.rule.function, len(self.registers), len(self.settings), scout)
+        return compile_shot(self.rule.function, len(self.registers), len(self.settings), scout)
 
     def shots(self, state: State) -> Shots:
-        function, max_index, mirror_mask = self.rule.function, self.grid.top, self.mirror_mask
-        every, near, far = self.checks.every, self.checks.near, self.checks.far
-        carrier, schedule, count = state.carrier, state.schedule, 0
-        arguments = [0, *state.private[: self._arguments].tolist()]
-        quadratures = self._xy(state).tolist()
-        tones = [
-            (xy, tone.excitation, tone.rotation)
-            for xy, tone in zip(quadratures, self.tones, strict=True)
-        ]
-        returned, scout = slice(len(self.registers) + 1), self.scout
+        rule, settings, max_index = self._function, self.settings, self.grid.top
+        mask, every, near, far = (
+            self.mirror_mask,
+            self.checks.every,
+            self.checks.near,
+            self.checks.far,
+        )
+        constants, scout = tuple((t.excitation, t.rotation) for t in self.tones), self.scout
+        # What `update` returns is cut at these places.
+        first = 3 if every else 2
+        last = first + len(self.registers)
+        counters = (0, state.schedule) if every else (state.schedule & SHOT_COUNT,)
+        values, count = (state.carrier, *counters, *self.persistent(state)), 0
         try:
             while True:
-                check, probe = is_check(schedule), next_probe(schedule, mirror_mask)
-                scout_offset = 0 if scout is None else arguments[scout + 1]
-                played = carrier + (check_offset(schedule, near, far) if check else scout_offset)
-                if not 0 <= played <= max_index:
-                    played = 0 if played < 0 else max_index
-                up = 1 if (yield played, probe, carrier, check) == probe else 0
+                carrier, shot_count, schedule = values[0], values[1], values[2:first]
+                offset = 0 if scout is None else values[first + scout]
+                played, probe = aim(
+                    carrier, shot_count, schedule, offset, mask, near, far, max_index
+                )
+                outcome = yield played, probe, carrier, is_check(schedule[0]) if every else 0
+                values = update(
+                    outcome,
+                    carrier,
+                    shot_count,
+                    schedule,
+                    offset,
+                    mask,
+                    every,
+                    max_index,
+                    rule,
+                    values[first:last],
+                    settings,
+                    values[last:],
+                    constants,
+                )
                 count += 1
-                if check:
-                    wrong = is_wrong(schedule, up)
-                    schedule = after_check(schedule, wrong, every)
-                else:
-                    schedule = after_shot(schedule, every)
-                step = 0
-                if not check or (wrong and not scout_offset):
-                    arguments[0] = up
-                    arguments[returned] = function(*arguments)
-                    step = arguments[0]
-                    carrier += step
-                for xy, (limit, share, _), (first, second, shift, fraction) in tones:
-                    carrier, x, y = excite(carrier, step, xy[0], xy[1], limit, share, fraction)
-                    carrier, xy[0], xy[1] = rotate(carrier, x, y, first, second, shift, fraction)
-                if not 0 <= carrier <= max_index:
-                    carrier = 0 if carrier < 0 else max_index
         finally:
             head = state.head[0]
-            head["carrier"], head["schedule"] = carrier, schedule
-            head["played"], head["probe"] = played, probe
+            head["schedule"] = values[2] if every else state.schedule & ~SHOT_COUNT | values[1]
+            head["carrier"], head["played"], head["probe"] = values[0], played, probe
             head["time_s"] += count * self.period_s
-            state.private[: self._arguments] = arguments[1:]
-            self._xy(state)[:] = np.reshape(quadratures, (-1, 2))
+            state.private[: len(self.registers)] = values[first:last]
+            self._xy(state)[:] = np.reshape(values[last:], (-1, 2))
+
+    def trace(self, state: State, outcome: Bytes) -> Trace:
+        if guard.is_built_in(self.rule.function):
+            return super().trace(state, outcome)
+        # Only the simulator needs a user's rule to be one that numba can compile.
+        state = state.copy()
+        with closing(self.shots(state)) as shots:
+            rows = np.array([next(shots), *map(shots.send, outcome.tolist())])[:-1]
+        played, probe, estimate, check = rows.T
+        return Trace(played, probe.astype(np.uint8), estimate, check.astype(bool), state)
 
     def _xy(self, state: State) -> Ints:
         """A view of the tones' registers, one row a tone."""
-        return state.private[self._arguments + 1 :].reshape(-1, _TONE_ROW)[:, :2]
+        return state.private[self._arguments + 1 :].reshape(-1, TONE_ROW)[:, :2]
 
     def _rehearse(self) -> None:
         """Try the rule on made-up outcomes, so that a faulty one fails before the first shot."""
         name, registers, chance = self.rule.function.__name__, self.registers, random.Random(0)
+        function = guard.bounded(self.rule.function)
         for up in (int(chance.random() < bias) for bias in (0.5, 1, 0.5, 0) for _ in range(64)):
             call = f"rule: {name}{(up, *registers, *self.settings)}"
             try:
-                result = self.rule.function(up, *registers, *self.settings)
+                result = function(up, *registers, *self.settings)
             except Exception as error:
                 raise InputError(f"{call} raised {error!r}.") from error
             if not (
@@ -208,51 +194,3 @@ def _integers(values: Mapping[str, int | str], grid: Grid) -> tuple[int, ...]:
             raise InputError(f"{key}: {value!r} must be a frequency, or an integer under 2^30.")
         integers.append(value)
     return tuple(integers)
-
-
-@cache
-def _compile(function: Callable[..., tuple[int, ...]], kept: int, settings: int, scout: int) -> Any:
-    register_jitable(function)
-    count = kept + settings
-    # numba keys its cache on the closure's values. With this in it, an edit to a rule or to
-    # anything else that the kernel calls leads to a new compilation.
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    digest = hashlib.sha256(b"".join(sources)).hexdigest()
-
-    def step(outcome: int, head_at: Any, private_at: Any, floats: Any) -> None:
-        _ = digest
-        head, private = (
-            numba.carray(head_at, 1, SHOT_HEADER)[0],
-            numba.carray(private_at, count + 1, np.int64),
-        )
-        up, feeds_rule, move = 1 if outcome == head.probe else 0, True, 0
-        if is_check(head.schedule):
-            wrong = is_wrong(head.schedule, up)
-            head.schedule = after_check(head.schedule, wrong, head.every)
-            feeds_rule = wrong == 1 and (scout < 0 or private[scout] == 0)
-        else:
-            head.schedule = after_shot(head.schedule, head.every)
-        if feeds_rule:
-            result = function(up, *to_fixed_tuple(private, count))
-            for index in range(kept):
-                private[index] = result[index + 1]
-            move = result[0]
-        carrier, end = head.carrier + move, count + 1 + private[count] * _TONE_ROW
-        private = numba.carray(private_at, end, np.int64)
-        for at in range(count + 1, end, _TONE_ROW):
-            x, y, limit, share, _, first, second, shift, fraction = private[at : at + _TONE_ROW]
-            carrier, x, y = excite(carrier, move, x, y, limit, share, fraction)
-            carrier, private[at], private[at + 1] = rotate(
-                carrier, x, y, first, second, shift, fraction
-            )
-        head.carrier = min(max(carrier, 0), head.max_index)
-        head.time_s += head.period_s
-        aim(head, 0 if scout < 0 else private[scout])
-
-    try:
-        return numba.cfunc(KERNEL, cache=function.__module__.startswith("atm_tracker."))(step)
-    except numba.core.errors.NumbaError as error:
-        raise InputError(
-            f"rule: {function.__name__} cannot be compiled. It may only add, subtract, shift, "
-            f"mask, compare and branch on integers. numba says:\n{error}"
-        ) from None

@@ -14,7 +14,7 @@ from typing import Any
 import numba
 
 from atm_tracker.control import checks
-from atm_tracker.control.base import KERNEL, SHOT_HEADER, aim
+from atm_tracker.control.base import KERNEL, SHOT_HEADER, advance_schedule, aim
 from atm_tracker.control.bayes import belief, kalman, probes, tones
 from atm_tracker.control.bayes.memory import CELLS_PER_S, MAX_CELLS, MEMORY, WALK, Fields, compiled
 
@@ -159,13 +159,9 @@ def _advance(outcome: int, head: Fields, memory: Fields) -> None:
     _estimate(head, memory)
 
     memory.shots += 1
-    if checks.is_check(before):
-        wrong = checks.is_wrong(before, int(outcome == head.probe))
-        head.schedule = checks.after_check(before, wrong, head.every)
-    else:
-        head.schedule = checks.after_shot(before, head.every)
-        if head.probe >= probes.FIRST_RAMSEY:  # Only ATM shots take turns with the mirror.
-            head.schedule += (before & checks.SHOT_COUNT) - (head.schedule & checks.SHOT_COUNT)
+    advance_schedule(head, int(outcome == head.probe))
+    if head.probe >= probes.FIRST_RAMSEY:  # Only ATM shots take turns with the mirror.
+        head.schedule += (before & checks.SHOT_COUNT) - (head.schedule & checks.SHOT_COUNT)
     aim(head, 0)
     if memory.setup.rungs and not checks.is_check(head.schedule):
         head.probe = probes.choose_ramsey(memory, head.carrier * memory.setup.step) or head.probe
