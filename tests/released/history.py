@@ -20,6 +20,8 @@ class Tree:
         done = subprocess.run(command, capture_output=True, timeout=120)
         assert not done.returncode, f"{commit} is missing. Try git fetch --unshallow --tags."
         zipfile.ZipFile(io.BytesIO(done.stdout)).extractall(self.root)
+        command = ["git", "-C", REPO, "rev-list", "--count", commit]
+        self.commits = int(subprocess.check_output(command, timeout=120))
         table = tomllib.loads((self.root / "pyproject.toml").read_text("utf-8"))
         packages = table["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
         self.sources = [(self.root / package).parent for package in packages]

@@ -1,6 +1,7 @@
 """A release's documented examples, its examples/ and its configs still run.
 
 What today's docs or examples/ hold unchanged is run by their own tests, and not again here.
+Nor is what an older release holds.
 """
 
 import re
@@ -11,11 +12,15 @@ import tomllib
 
 import pytest
 
-from atm_tracker import Tracker, load_config
+from atm_tracker import Tracker, TrackerGroup, load_config
 
 
 def pages(root):
     return [root / "README.md", *sorted(root.glob("docs/**/*.md"))]
+
+
+def texts(roots, pattern):
+    return {path.read_text("utf-8") for root in roots for path in root.glob(pattern)}
 
 
 def steps_of(page):
@@ -56,8 +61,9 @@ def run_steps(steps, cli, folder):
             assert result.code == 0, f"atm-tracker {code}\n{result.err}"
 
 
-def test_the_documented_examples_run(tree, repo, cli, tmp_path, monkeypatch, subtests):
-    current = {step for page in pages(repo) for step in steps_of(page)}
+@pytest.mark.slow
+def test_the_documented_examples_run(tree, older, repo, cli, tmp_path, monkeypatch, subtests):
+    current = {step for root in (repo, *older) for page in pages(root) for step in steps_of(page)}
     assert len([step for page in pages(tree.root) for step in steps_of(page)]) > 30
     for page in pages(tree.root):
         with subtests.test(page.name):
@@ -66,9 +72,10 @@ def test_the_documented_examples_run(tree, repo, cli, tmp_path, monkeypatch, sub
             run_steps(still_to_run(list(steps_of(page)), current), cli, folder)
 
 
-def test_the_example_scripts_run(tree, repo, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_the_example_scripts_run(tree, older, repo, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    current = {path.read_text("utf-8") for path in repo.glob("examples/*.py")}
+    current = texts([repo, *older], "examples/*.py")
     scripts = sorted(tree.root.glob("examples/*.py"))
     assert scripts
     for script in scripts:
@@ -77,12 +84,30 @@ def test_the_example_scripts_run(tree, repo, tmp_path, monkeypatch):
         runpy.run_path(str(script), run_name="__main__" if changed else "only_its_imports")
 
 
-def test_the_shipped_configs_lock(tree, subtests):
-    configs = sorted(tree.root.glob("configs/**/*.toml"))
+def lock(path):
+    if not load_config(path).qubits:
+        with Tracker(path, seed=1, dry_run=True) as tracker:
+            assert any(now.state == "locked" for now in tracker.blocks(5000)), tracker.status.reason
+        return
+    with TrackerGroup(path, seed=1, dry_run=True) as group:
+        for _ in range(10):
+            group.run(500)
+            reasons = [
+                one.status.reason for one in group.trackers.values() if not one.status.locked_shots
+            ]
+            if not reasons:
+                return
+    pytest.fail("\n".join(reasons))
+
+
+@pytest.mark.slow
+def test_the_shipped_configs_lock(tree, older, subtests):
+    configs, seen = sorted(tree.root.glob("configs/**/*.toml")), texts(older, "configs/**/*.toml")
     assert configs
     for path in configs:
-        with subtests.test(path.name), Tracker(path, seed=1, dry_run=True) as tracker:
-            assert any(now.state == "locked" for now in tracker.blocks(5000)), tracker.status.reason
+        if path.read_text("utf-8") not in seen:
+            with subtests.test(path.name):
+                lock(path)
 
 
 def test_a_step_that_left_the_docs_runs_with_what_it_needs():

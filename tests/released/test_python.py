@@ -40,7 +40,7 @@ def breaks(names, released, today):
     found, pairs, seen = [], [], set()
     for name in names:
         module, _, last = name.rpartition(".")
-        if last not in import_module(module).__all__ or not hasattr(import_module(module), last):
+        if not offers(module, last):
             found.append(f"{name} is gone")
             continue
         live = pkgutil.resolve_name(name)
@@ -53,6 +53,15 @@ def breaks(names, released, today):
             found += differences(old, new, users_make_it=old.path in exported)
             pairs += results(old, new)
     return sorted(set(found) - NEVER_PROMISED)
+
+
+def offers(module, name):
+    """A module with no `__all__` is public as far as a page imported from it."""
+    try:
+        found = import_module(module)
+    except ModuleNotFoundError:
+        return False
+    return name in getattr(found, "__all__", [name]) and hasattr(found, name)
 
 
 def defined(item):

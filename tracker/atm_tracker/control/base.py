@@ -177,7 +177,9 @@ class Controller(ABC):
         state.head["schedule"] = checks.with_dense_checks(schedule, doubt) - due
         return state
 
-    hurry = densify_checks  # its released name
+    def hurry(self, state: State, doubt: int) -> State:
+        """`densify_checks`, by its released name."""
+        return self.densify_checks(state, doubt)
 
     def shots(self, state: State) -> Shots:
         """Step on the host: yields (played, probe, estimate, check) and is sent the outcome.

@@ -31,7 +31,8 @@ def is_built_in(function: RuleFunction) -> bool:
 
 def bounded(function: RuleFunction) -> RuleFunction:
     """`function`, which raises `TimeoutError` if it runs on for ever."""
-    if is_built_in(function) or not any(_loops(f.__code__) for f in {function, *_called(function)}):
+    reached: set[Any] = {function, *_called(function)}
+    if is_built_in(function) or not any(_loops(each.__code__) for each in reached):
         return function
 
     def call(*arguments: int) -> tuple[int, ...]:
@@ -114,13 +115,13 @@ def _loops(code: CodeType) -> bool:
     )
 
 
-@numba.njit
+@numba.njit  # type: ignore[untyped-decorator]
 def _check_shift(count: int) -> None:
     if count < 0:
         raise ValueError("negative shift count")
 
 
-@numba.njit
+@numba.njit  # type: ignore[untyped-decorator]
 def _count_round(rounds: int) -> int:
     if rounds > MAX_LINES:
         raise TimeoutError("a loop has not ended")

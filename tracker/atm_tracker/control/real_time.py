@@ -82,7 +82,9 @@ class RealTimeController(Controller):
         """
         return [*state.private[: len(self.registers)].tolist(), *self._xy(state).ravel().tolist()]
 
-    kept = persistent  # its released name
+    def kept(self, state: State) -> list[int]:
+        """`persistent`, by its released name."""
+        return self.persistent(state)
 
     def catch_up(self, state: State, time_s: float) -> State:
         """Rotate the tones by the time in which no shot was played, and move the carrier along."""

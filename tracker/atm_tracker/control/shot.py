@@ -102,7 +102,7 @@ def _rotated(
 
 def _probe(shot_count: int, schedule: tuple[int, ...], mirror_mask: int) -> int:
     if schedule:
-        return checks.next_probe(schedule[0], mirror_mask)
+        return checks.next_probe(schedule[0], mirror_mask)  # type: ignore[no-any-return]
     return int(shot_count & mirror_mask != 0)
 
 
