@@ -154,7 +154,7 @@ class _AddChecks(compiler_machinery.FunctionPass):  # type: ignore[misc]
             body = call(_count_round, rounds, rounds) if label in headers else []
             for statement in block.body:
                 value = statement.value if isinstance(statement, ir.Assign) else None
-                if isinstance(value, ir.Expr) and getattr(value, "fn", None) in _SHIFTS:
+                if isinstance(value, ir.Expr) and "binop" in value.op and value.fn in _SHIFTS:
                     body += call(_check_shift, value.rhs, scope.make_temp(place))
                 elif isinstance(value, ir.Global | ir.FreeVar) and _helps(value.value, function):
                     value.value = compiled(value.value)
