@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from atm_tracker.backends.seam import Options as Options
     from atm_tracker.base.errors import BackendError as BackendError
     from atm_tracker.base.errors import InputError as InputError
+    from atm_tracker.base.errors import RuleError as RuleError
     from atm_tracker.base.errors import ServiceError as ServiceError
     from atm_tracker.base.errors import ServiceTimeout as ServiceTimeout
     from atm_tracker.base.status import Event as Event
@@ -63,6 +64,7 @@ _HOMES = {
     "RamseyPulse": "pulses.ramsey",
     "Restart": "service.subscriber",
     "Rule": "control.rules",
+    "RuleError": "base.errors",
     "Run": "record.run",
     "Section": "config.fields",
     "Service": "service.server",

@@ -16,7 +16,7 @@ def deny(event, arguments):
 
 sys.addaudithook(deny)
 from atm_tracker.base.jit import kernel
-import atm_tracker.lock.supervisor
+import atm_tracker.loop.supervisor
 from atm_tracker.base.address import is_loopback
 print(kernel(is_loopback).stats.cache_path)
 """

@@ -130,3 +130,19 @@ def test_any_values_either_load_or_give_an_input_error_that_names_a_key(override
         )
     else:
         assert load_config(resolved).resolved() == resolved
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a" + ".a" * 40_000 + " = 1",
+        "[" + "'a' . " * 700 + "a]",
+        "x = {y = 1, " + '"a\\"".' * 700 + "a = 1}",
+        "x = " + "{a.a.a.a.a.a.a.a.a.a = " * 100 + "1" + "}" * 100,
+    ],
+    ids=range(4),
+)
+def test_a_config_that_is_nested_too_deep_is_refused(tmp_path, text):
+    (tmp_path / "deep.toml").write_text(text)
+    with pytest.raises(InputError, match=r"20 dotted parts|nested 40 deep"):
+        load_config(tmp_path / "deep.toml")

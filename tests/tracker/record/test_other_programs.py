@@ -2,7 +2,6 @@
 
 import threading
 from io import FileIO
-from pathlib import Path
 
 import pytest
 
@@ -12,18 +11,18 @@ from atm_tracker.record.writer import Writer
 
 
 def test_a_run_completes_while_another_program_has_run_json_open(tmp_path, monkeypatch):
-    replace = Path.replace
+    rename = files.Folder.rename
 
-    def replace_as_windows_does(source, target):
-        if target.name == "run.json":
+    def replace_as_windows_does(folder, source, target):
+        if target == "run.json":
             raise PermissionError(13, "Access is denied")
-        return replace(source, target)
+        return rename(folder, source, target)
 
     monkeypatch.setattr(files, "_PAUSE_S", 0)
     tracker = Tracker(out=tmp_path / "run", seed=1)
     with (tmp_path / "run/run.json").open("rb"), tracker:
         if not hasattr(files, "msvcrt"):
-            monkeypatch.setattr(Path, "replace", replace_as_windows_does)
+            monkeypatch.setattr(files.Folder, "rename", replace_as_windows_does)
         tracker.run(100)
     assert '"running"' in (tmp_path / "run/run.json").read_text()
     assert load_run(tmp_path / "run").info.status == "finished"

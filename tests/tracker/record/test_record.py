@@ -65,7 +65,7 @@ def test_the_record_holds_every_shot_and_event_and_what_is_needed_to_repeat_the_
         assert np.abs(getattr(run, name) - played).max() <= (0.04 if name == "larmor_hz" else 0)
     assert np.array_equal(run.locked, np.concatenate([locked for _, locked in kept.blocks]))
     assert list(run.events) == kept.events
-    assert (run.info.qubit, run.info.status, run.info.format_version) == ("demo", "finished", 2)
+    assert (run.info.qubit, run.info.status, run.info.format_version) == ("demo", "finished", 3)
     assert run.info.versions["numpy"] == np.__version__
     again = track(load_config(run.info.config), shots=100_000, seed=run.info.seed)
     assert np.array_equal(again.carrier_hz, run.carrier_hz)
@@ -126,7 +126,7 @@ def test_torn_ends_are_left_out_and_a_newer_format_is_refused(recorded, tmp_path
         99_999,
         len(recorded[1].events),
     )
-    (folder / "run.json").write_text(json.dumps({"format_version": 3}))
+    (folder / "run.json").write_text(json.dumps({"format_version": 4}))
     with pytest.raises(InputError, match="newer release"):
         load_run(folder)
 
@@ -144,7 +144,7 @@ def test_a_full_disk_is_reported_and_tracking_goes_on_and_the_gap_is_recorded(
             raise OSError(errno.ENOSPC, "No space left on device")
 
     def settle():
-        while (disk := tracker._recorder)._taken < disk._queued:
+        while (disk := tracker._engine.journal.recorder)._taken < disk._queued:
             time.sleep(0.01)
         time.sleep(0.05)
 

@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from atm_tracker.backends.controller import controller_for
+from atm_tracker.backends.received import BlockCheck
 from atm_tracker.backends.seam import Backend, Block, Options, open_backend
 from atm_tracker.backends.selftest import Found, Step, Steps
 from atm_tracker.base.errors import BackendError
@@ -17,7 +18,6 @@ from atm_tracker.control.base import Controller
 from atm_tracker.control.build import build_dwell
 
 _EDGE_SHOTS, _ROUND_TRIPS = 2, 5
-_SILENCE_S = 10.0
 
 
 class CommonSteps:
@@ -115,18 +115,15 @@ class CommonSteps:
     def _replayed(self, controller: Controller, carrier: int, shots: int) -> list[Block]:
         """Play shots, and check each against what the host makes of the outcomes before it."""
         backend, state, blocks, done = self.backend, controller.start(carrier), [], 0
-        patience_s = _SILENCE_S + 2 / self._config.loop.shot_rate_hz
-        with closing(controller.steps(state.copy())) as replay, ExitStack() as afterwards:
+        check = BlockCheck(backend, self._config.loop.shot_rate_hz)
+        with closing(controller.shots(state.copy())) as replay, ExitStack() as afterwards:
             afterwards.callback(backend.drain)
-            wanted, heard_s = next(replay), time.monotonic()
+            wanted = next(replay)[:2]
             while done < shots:
                 asked = min(shots - done, backend.block_shots)
                 block, state = backend.run(controller, state, asked)
                 self._notes += [note for note in block.notes if note not in self.expected]
-                if len(block):
-                    heard_s = time.monotonic()
-                elif time.monotonic() > heard_s + patience_s:
-                    raise BackendError(f"no shot came for {seconds(patience_s, 3)}")
+                block = check.passed(block, len(controller.probes))
                 columns = (block.carrier.tolist(), block.probe.tolist(), block.outcome.tolist())
                 for played, probe, outcome in zip(*columns, strict=True):
                     if (played, probe) != wanted:
@@ -135,7 +132,7 @@ class CommonSteps:
                             f"{hz(backend.grid.to_hz(played), 12)}, and the replay has probe "
                             f"{wanted[1]} at {hz(backend.grid.to_hz(wanted[0]), 12)}"
                         )
-                    wanted, done = replay.send(outcome), done + 1
+                    wanted, done = replay.send(outcome)[:2], done + 1
                 blocks.append(block)
         return blocks
 

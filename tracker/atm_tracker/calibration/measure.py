@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from atm_tracker.backends.controller import controller_for
+from atm_tracker.backends.received import BlockCheck
 from atm_tracker.backends.seam import Backend, Options, choose_seed, open_backend
 from atm_tracker.base.arrays import Bytes
-from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.base.errors import BackendError, InputError, describe
 from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import hz
 from atm_tracker.calibration.fit import Survey, fit_response
@@ -18,8 +19,9 @@ from atm_tracker.config.group import errors_prefixed
 from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.build import build_dwell
 from atm_tracker.lock.neighbours import alone
-from atm_tracker.lock.scan import SECOND_LINE, scan
+from atm_tracker.lock.scan import scan
 from atm_tracker.lock.search import DWELL, Dwells, Finding, Search
+from atm_tracker.lock.trouble import Kind
 from atm_tracker.loop.length import whole_shots
 from atm_tracker.pulses.edge import measure_edge
 
@@ -71,14 +73,16 @@ def _calibrate(
     with closing(open_backend(config, options, backend)) as opened:
         grid, still = opened.grid, build_dwell(config, opened.grid)
         controller_for(config, opened)
+        check = BlockCheck(opened, config.loop.shot_rate_hz)
 
         def dwell(carrier: int) -> Bytes:
             state, seen = still.start(carrier), np.zeros(0, dtype=np.uint8)
             while len(seen) < DWELL:
                 try:
                     block, state = opened.run(still, state, DWELL - len(seen), None)
+                    block = check.passed(block, len(still.probes))
                 except Exception as error:
-                    raise BackendError(f"The back end failed: {error}") from error
+                    raise BackendError(f"The back end failed: {describe(error)}") from error
                 seen = np.append(seen, block.outcome)
             return seen
 
@@ -105,10 +109,11 @@ def _refuse_two_lines(config: Config, grid: Grid, dwell: Dwell, found: Calibrati
 
     centre = round((found.resonance_hz.value - grid.low_hz) / grid.step_hz)
     for _ in range(2):  # One scan alone can take a drift for a second line.
-        trouble = _play(scan(grid, config.pulse.probe(), centre), corrected).trouble or ""
-        if not trouble.startswith(SECOND_LINE):
+        trouble = _play(scan(grid, config.pulse.probe(), centre), corrected).trouble
+        if not trouble or trouble.kind is not Kind.SECOND_LINE:
             return
-    raise BackendError(f"No single resonance to calibrate on. There is {trouble}.")
+    assert trouble
+    raise BackendError(f"No single resonance to calibrate on. There is {trouble.text}.")
 
 
 def _play(dwells: Dwells[Finding], dwell: Dwell) -> Finding:
@@ -128,7 +133,8 @@ def _find(config: Config, grid: Grid, dwell: Dwell) -> tuple[int, int]:
         finding = _play(search.outward(grid.to_carrier(config.loop.carrier_hz)), dwell)
         if finding.carrier is not None:
             return finding.carrier, -1 if finding.trouble else 1
-    raise BackendError(f"Nothing to calibrate on: {finding.trouble}.")
+    assert finding.trouble
+    raise BackendError(f"Nothing to calibrate on: {finding.trouble.text}.")
 
 
 def _take_survey(

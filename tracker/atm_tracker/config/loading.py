@@ -1,6 +1,7 @@
 """Read a config file, apply overrides, and validate every section."""
 
 import copy
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -22,6 +23,9 @@ from atm_tracker.files.text import UNREADABLE, read_text
 
 DEMO = Path(__file__).parents[1] / "demo.toml"
 MAX_BYTES = 1_000_000
+MAX_DEPTH = 20
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_TOO_DEEP = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{MAX_DEPTH}}}", re.M)
 _MAX_REPORTED = 50
 CORE: dict[str, type[Section]] = {
     "qubit": QubitSection,
@@ -130,6 +134,9 @@ def _load(table: dict[str, Any], overrides: Mapping[str, Any], path: Path | None
 
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    if deep := _TOO_DEEP.search(text):  # tomllib's time and memory grow with the depth squared.
+        line = text.count("\n", 0, deep.start()) + 1
+        raise InputError(f"{path}: line {line}: a key may have at most {MAX_DEPTH} dotted parts.")
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -137,9 +144,23 @@ def _parse(path: Path) -> dict[str, Any]:
         if "\\" in text:
             hint += " A Windows path goes in single quotes, as in 'C:\\data\\drift.csv'."
         raise InputError(f"{path}: not valid TOML: {error}. {hint}") from None
+    if _depth(table) > 2 * MAX_DEPTH:
+        raise InputError(
+            f"{path}: its tables and lists may be nested {2 * MAX_DEPTH} deep at most."
+        )
     if UNREADABLE in repr(table):
         raise InputError(f"{path}: a name in it is in an unknown encoding. Save the file as UTF-8.")
     return table
+
+
+def _depth(table: dict[str, Any]) -> int:
+    level, depth = list[Any]([table]), 0
+    while level := [each for each in level if isinstance(each, dict | list)]:
+        level = [
+            inner for each in level for inner in (each.values() if isinstance(each, dict) else each)
+        ]
+        depth += 1
+    return depth
 
 
 def overridden(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:

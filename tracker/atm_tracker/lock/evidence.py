@@ -22,7 +22,10 @@ _BOTH, _FADE, _RETURN = range(2, 5)
 NO_NEWS, FADING, GAVE_UP = range(3)
 LEAST_CONTRAST = 0.2
 """Of a readout that can be tracked with."""
-_MARKS, _INSTALMENT = 5, 1.5  # Shots before the oldest mark are confirmed, by 6 nats or more.
+_CHECKPOINTS, _NATS_PER_CHECKPOINT = (
+    5,
+    1.5,
+)  # Shots before the oldest checkpoint are confirmed, by 6 nats or more.
 EVIDENCE = np.dtype(
     [
         # Checks by place, by whether they should flip the spin, and by whether they were wrong.
@@ -34,8 +37,9 @@ EVIDENCE = np.dtype(
         ("proven", "?"),
         ("alarmed", "?"),
         ("warned", "?"),
-        ("owed", "f8"),  # the evidence that is needed after a hold or an alarm
-        ("owed_for", "i8"),  # checks
+        ("contradicted", "?"),  # whether the checks since the last pause were far from proving
+        ("nats_needed", "f8"),  # the evidence that is needed after a hold or an alarm
+        ("needed_for", "i8"),  # checks
         ("seen", "f8"),  # the contrast of the known checks
         ("best", "f8"),  # the highest contrast that they surely had in this lock
         ("former", "f8"),  # that of a lock which a falling contrast ended, or 0
@@ -45,8 +49,8 @@ EVIDENCE = np.dtype(
         ("failures", "i8"),  # proofs that failed in a row
         ("last_check", "i8"),  # its shot
         ("wrong_in_a_row", "i8"),
-        ("credit", "f8"),  # the evidence since the last mark
-        ("marks", "i8", _MARKS),  # shots, with one instalment of evidence between each two
+        ("nats_since", "f8"),  # the evidence since the last checkpoint
+        ("checkpoints", "i8", _CHECKPOINTS),  # shots, with equal evidence between each two
         ("good_carrier", "i8"),
         ("evidence", "f8"),  # the user's factor on every limit
     ]
@@ -79,10 +83,19 @@ def new_evidence(evidence: float) -> NDArray[np.void]:
 
 def restart(rows: NDArray[np.void], carrier: int, shot: int) -> None:
     """Ask for a new proof, of tracking that starts with this shot."""
-    for name in ("recent", "score", "proven", "alarmed", "warned", "owed", "best", "credit"):
+    for name in (
+        "recent",
+        "score",
+        "proven",
+        "alarmed",
+        "warned",
+        "nats_needed",
+        "best",
+        "nats_since",
+    ):
         rows[name] = 0
     rows["settling"] = _SETTLING
-    rows["good_carrier"], rows["marks"] = carrier, shot
+    rows["good_carrier"], rows["checkpoints"] = carrier, shot
 
 
 def expect(rows: NDArray[np.void], scanned: float | None) -> None:
@@ -99,8 +112,8 @@ def doubt(rows: NDArray[np.void]) -> None:
     if not rows["proven"][0]:
         rows["recent"] /= 2
     elif not rows["alarmed"][0]:
-        rows["owed_for"] = rows["owed_for"] if rows["owed"][0] > 0 else 0
-        rows["owed"] = np.maximum(rows["owed"], rows["evidence"] * _AFTER_HOLD)
+        rows["needed_for"] = rows["needed_for"] if rows["nats_needed"][0] > 0 else 0
+        rows["nats_needed"] = np.maximum(rows["nats_needed"], rows["evidence"] * _AFTER_HOLD)
         _reweigh(rows[0])
 
 
@@ -204,19 +217,20 @@ def _learn(test: Any) -> None:
 
 
 @kernel
-def _repay(test: Any, shot: int, wrong: int) -> int:
-    """Collect the evidence that is owed after a hold or an alarm."""
+def _prove_again(test: Any, shot: int, wrong: int) -> int:
+    """Collect the evidence that is needed after a hold or an alarm."""
     # After an alarm the carrier may be catching up, so wrong answers do not pile up.
     most = test.evidence * (_AFTER_ALARM if test.alarmed else 3 * _AFTER_HOLD)
-    test.owed = min(test.owed + test.weight[_RETURN, wrong], most)
-    test.owed_for += 1
-    if test.owed > 0:
+    test.nats_needed = min(test.nats_needed + test.weight[_RETURN, wrong], most)
+    test.needed_for += 1
+    test.contradicted |= test.nats_needed == most
+    if test.nats_needed > 0:
         slowness = (_MOST_TRUSTED / min(max(test.seen, _GOOD), _MOST_TRUSTED)) ** 2
         patience = _PATIENCE * slowness
-        return GAVE_UP if test.owed_for > test.evidence * patience else NO_NEWS
+        return GAVE_UP if test.needed_for > test.evidence * patience else NO_NEWS
     if test.alarmed:
-        test.alarmed, test.credit = False, 0.0
-        test.marks[:] = shot
+        test.alarmed, test.nats_since = False, 0.0
+        test.checkpoints[:] = shot
         test.recent[:] = 0
         for score in range(_RETURN):
             test.score[score] = min(test.score[score], _LOSS / 3) * (score != _FADE)
@@ -225,17 +239,17 @@ def _repay(test: Any, shot: int, wrong: int) -> int:
 
 @kernel
 def count_check(test: Any, shot: int, carrier: int, place: int, flips: int, wrong: int) -> int:
-    """Count one check. The lock is shown while it is `proven`, and nothing is `owed`."""
+    """Count one check. The lock is shown while it is `proven`, and no more nats are needed."""
     test.recent[place, flips, wrong] += 1
     sparse, test.last_check = shot - test.last_check > DENSE, shot
     if place == NEAR:
         return NO_NEWS
     test.recent[SPARSE, flips, wrong] += sparse
     if not test.proven:
-        test.marks[:] = shot
+        test.checkpoints[:] = shot
         return _prove(test)
-    if test.owed > 0:
-        return _repay(test, shot, wrong)
+    if test.nats_needed > 0:
+        return _prove_again(test, shot, wrong)
     for score in (place, _BOTH):
         test.score[score] = max(test.score[score] + test.weight[score, wrong], 0.0)
     worst, news = max(test.score[ABOVE], test.score[BELOW], test.score[_BOTH]), NO_NEWS
@@ -247,18 +261,18 @@ def count_check(test: Any, shot: int, carrier: int, place: int, flips: int, wron
         test.warned, older = True, contrast(test.known, ABOVE, BELOW)[1]
         for index in np.ndindex(4, 2, 2):  # so that the status follows the fall
             test.known[index] *= min(256 / older, 1.0)
-    test.credit -= test.weight[_BOTH, wrong]
+    test.nats_since -= test.weight[_BOTH, wrong]
     if worst > test.evidence * _LOSS:
-        test.alarmed, test.owed, test.owed_for = True, test.evidence * _AFTER_ALARM, 0
+        test.alarmed, test.nats_needed, test.needed_for = True, test.evidence * _AFTER_ALARM, 0
         test.recent[:] = 0
         _reweigh(test)
-    elif worst < _INSTALMENT:
+    elif worst < _NATS_PER_CHECKPOINT:
         test.good_carrier = carrier if worst == 0 else test.good_carrier
-        if test.credit > _INSTALMENT:
-            while test.credit > _INSTALMENT:
-                for mark in range(_MARKS - 1):
-                    test.marks[mark] = test.marks[mark + 1]
-                test.marks[-1], test.credit = shot, test.credit - _INSTALMENT
+        if test.nats_since > _NATS_PER_CHECKPOINT:
+            while test.nats_since > _NATS_PER_CHECKPOINT:
+                for each in range(_CHECKPOINTS - 1):
+                    test.checkpoints[each] = test.checkpoints[each + 1]
+                test.checkpoints[-1], test.nats_since = shot, test.nats_since - _NATS_PER_CHECKPOINT
             if contrast(test.recent, ABOVE, BELOW)[1] >= _BATCH:
                 _learn(test)
     return news

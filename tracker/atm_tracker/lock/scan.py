@@ -16,11 +16,11 @@ from atm_tracker.base.grid import Grid
 from atm_tracker.base.units import hz
 from atm_tracker.lock.evidence import LEAST_CONTRAST
 from atm_tracker.lock.search import DWELL, Dwells, Finding
+from atm_tracker.lock.trouble import Kind, Trouble
 from atm_tracker.pulses.edge import measure_edge
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import flip_probability
 
-SECOND_LINE = "a second line"
 _POINTS, _ROUNDS = 20, 4  # either side of the centre, and dwells at each: 2,624 shots
 _PLACES = 2  # where a line may lie, for each point
 _FAINT = 0.4  # Below this contrast the shape is lost in noise, and two lines could not lock anyway.
@@ -93,19 +93,20 @@ def scan(grid: Grid, probe: Probe, centre: int, check_hz: float | None = None) -
         return Finding(None)
     if one.contrast < LEAST_CONTRAST - math.sqrt(variance / len(seen)):
         low = f"its contrast is {one.contrast:.2f}, and a lock needs {LEAST_CONTRAST}"
-        return Finding(None, f"poor readout: {low}")
+        return Finding(None, Trouble(Kind.LOW_CONTRAST, f"poor readout: {low}"))
     faint = one.contrast < _FAINT
     if two.gain > one.gain + _BETTER * variance and not (faint or moving):
         low_hz, apart = grid.to_hz(centre) + two.place_hz, hz(two.apart_hz, 2)
         lines = f"{hz(low_hz, 7)} and {hz(low_hz + two.apart_hz, 7)}"
-        return Finding(None, f"{SECOND_LINE}: the qubit is at {lines}, {apart} apart")
+        text = f"a second line: the qubit is at {lines}, {apart} apart"
+        return Finding(None, Trouble(Kind.SECOND_LINE, text))
     if sharpness < _SHARP and not faint:
         spread_hz = np.quantile(np.abs(offsets_hz[fits.index(one)]), 0.68)
-        return Finding(
-            None,
+        text = (
             f"noise too fast to follow: it, or dephasing, smears the qubit by "
-            f"+-{hz(spread_hz, 2)}, and the checks allow {hz(check_hz, 2)} (lock.check_offset)",
+            f"+-{hz(spread_hz, 2)}, and the checks allow {hz(check_hz, 2)} (lock.check_offset)"
         )
+        return Finding(None, Trouble(Kind.FAST_NOISE, text))
     carrier = min(max(centre + round(one.place_hz / grid.step_hz), 0), grid.top)
     return Finding(carrier, contrast=float(one.contrast) * (1.0 if faint else sharpness))
 

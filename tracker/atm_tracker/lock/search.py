@@ -21,6 +21,7 @@ from atm_tracker.base.units import hz
 from atm_tracker.config import Config
 from atm_tracker.lock.evidence import LEAST_CONTRAST
 from atm_tracker.lock.neighbours import Limit, Limits
+from atm_tracker.lock.trouble import Kind, Trouble
 from atm_tracker.pulses.edge import measure_edge
 
 DWELL = 16
@@ -33,17 +34,20 @@ _MOST_DWELLS = 80  # at one carrier: twice what six standard deviations take at 
 # each of them may be passed over sooner.
 _GLANCE, _STARE = 1.5, 4.0
 
-INVERTED = (
+INVERTED = Trouble(
+    Kind.INVERTED,
     "the feedback has the wrong sign, and the qubit reads 1 off resonance: "
-    "the readout is likely inverted (change backend.invert_readout)"
+    "the readout is likely inverted (change backend.invert_readout)",
 )
-SWAPPED = (
+SWAPPED = Trouble(
+    Kind.SWAPPED,
     "the feedback has the wrong sign, and the qubit reads 0 off resonance: "
-    "the sideband is likely swapped (change backend.swap_sideband)"
+    "the sideband is likely swapped (change backend.swap_sideband)",
 )
-REVERSED = (
+REVERSED = Trouble(
+    Kind.REVERSED,
     "the feedback has the wrong sign: the readout is inverted, or the sideband is swapped "
-    "(backend.invert_readout, backend.swap_sideband)"
+    "(backend.invert_readout, backend.swap_sideband)",
 )
 
 
@@ -52,7 +56,7 @@ class Finding:
     """Where the resonance is, if it was seen, and why it cannot be tracked, if so."""
 
     carrier: int | None
-    trouble: str | None = None
+    trouble: Trouble | None = None
     empty: bool = False
     """Whether nothing at all was seen."""
     contrast: float | None = None
@@ -62,9 +66,9 @@ class Finding:
 def known_lines(config: Config, grid: Grid) -> list[int]:
     """The distances, up and down, at which `lock.lines` expects the qubit after a jump."""
     for line_hz in config.lock.lines_hz:
-        if line_hz > (room_hz := grid.top * grid.step_hz):
+        if line_hz > (band_hz := grid.top * grid.step_hz):
             raise InputError(
-                f"lock.lines: {hz(line_hz)} must fit into loop.band, which is {hz(room_hz)} wide."
+                f"lock.lines: {hz(line_hz)} must fit into loop.band, which is {hz(band_hz)} wide."
             )
     return [
         side * round(at_hz / grid.step_hz) for at_hz in config.lock.lines_hz for side in (1, -1)
@@ -121,9 +125,11 @@ class Search:
                     return Finding(found, None if sign == 1 else self._wrong_sign())
             low, high = self._ends()
             if not self._pitch * 2 < carrier < self._grid.top - self._pitch * 2:
-                trouble = "the qubit seems to be at or beyond the edge of the band (loop.band)"
+                text = "the qubit seems to be at or beyond the edge of the band (loop.band)"
+                trouble = Trouble(Kind.BAND_EDGE, text)
             elif not low + self._pitch * 2 < carrier < high - self._pitch * 2:
-                trouble = f"the qubit seems to be too close to a neighbour{self._kept_from()}"
+                text = f"the qubit seems to be too close to a neighbour{self._kept_from()}"
+                trouble = Trouble(Kind.NEIGHBOUR, text)
         return Finding(None, trouble) if trouble else self._nothing(centre)
 
     def _candidates(self, centre: int, revisit: bool) -> Iterator[int]:
@@ -202,7 +208,7 @@ class Search:
             if limit
         )
 
-    def _wrong_sign(self) -> str:
+    def _wrong_sign(self) -> Trouble:
         if self._shots < 4 * DWELL:
             return REVERSED
         return INVERTED if self._ones > self._shots / 2 else SWAPPED
@@ -210,17 +216,18 @@ class Search:
     def _nothing(self, centre: int) -> Finding:
         text, share = f"no resonance {self._covered(centre)}", self._ones / max(self._shots, 1)
         if share == 0:
-            return Finding(None, f"{text}, and every shot reads 0: the readout may be stuck")
+            text += ", and every shot reads 0: the readout may be stuck"
+            return Finding(None, Trouble(Kind.READS_ZERO, text))
         if share > 0.7:
             text += ", and most shots read 1: the readout may be stuck or inverted"
-            return Finding(None, text)
+            return Finding(None, Trouble(Kind.READS_ONE, text))
         if share > 0.25:
             text = (
                 f"poor readout: {share:.0%} of the shots read 1 wherever they are played, and "
                 f"there is no contrast of {LEAST_CONTRAST} or more {self._covered(centre)}"
             )
-            return Finding(None, text, empty=True)
-        return Finding(None, text + self._hint, empty=True)
+            return Finding(None, Trouble(Kind.READS_RANDOM, text), empty=True)
+        return Finding(None, Trouble(Kind.NO_RESONANCE, text + self._hint), empty=True)
 
     def _covered(self, centre: int) -> str:
         """The range that was searched, and the key that limited it."""

@@ -1,136 +1,240 @@
-"""One turn of the loop: run a block, judge it, hand it on, and get over a back end's fault."""
+"""One qubit's loop: run a block, judge it, hand it on, and get over a back end's fault."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
 
 from msgspec.structs import asdict
 
-from atm_tracker.backends.seam import Backend
-from atm_tracker.base.errors import FinalError, InputError, RuleError
+from atm_tracker.backends.controller import build_for
+from atm_tracker.backends.seam import Backend, Options
+from atm_tracker.base.errors import BackendError, FinalError, InputError, describe
 from atm_tracker.base.status import Status
 from atm_tracker.config import Config
-from atm_tracker.control.base import Controller
-from atm_tracker.lock.supervisor import CHECKING, Judged, Supervisor
+from atm_tracker.control.rules import Rule
 from atm_tracker.loop.journal import Journal, Shown
-from atm_tracker.loop.retries import Retries
+from atm_tracker.loop.length import Length
+from atm_tracker.loop.retries import BackendFault, Retries, call_backend
+from atm_tracker.loop.supervisor import CHECKING, Judged, Supervisor
+from atm_tracker.record import layout
+from atm_tracker.record.recorder import Recorder
+
+_FRINGES = (
+    "a Ramsey probe cannot tell its fringes apart, nor prove the feedback's sign: "
+    "the lock may be on the wrong fringe"
+)
 
 
 class Engine:
-    """Every call to the back end goes through here, and first stops a device that plays on."""
+    """What `Tracker` and `TrackerGroup` are fronts for. It owns the back end once it is built.
+
+    `simulated` says that the back end is the simulator.
+    """
 
     def __init__(
-        self, config: Config, backend: Backend, controller: Controller, journal: Journal
+        self,
+        config: Config,
+        options: Options,
+        backend: Backend,
+        rule: Rule | None,
+        *,
+        simulated: bool,
     ) -> None:
-        self._backend, self._controller, self._journal = backend, controller, journal
-        self.retries, self.held = Retries(config.backend), False
-        self.supervisor = Supervisor(config, backend, controller, journal.show)
-        backend.load(controller)
+        self.config, self.backend, self.rule = config, backend, rule
+        virtual = (simulated or options.dry_run) and not options.real_time
+        self.journal, self._waits_for_disk = Journal(virtual_clock=virtual), simulated and virtual
+        self.retries = Retries(config.backend)
+        self.held = self._started = self._closed = False
+        self._own_fault = ""  # an exception that is not the back end's, until the next block
+        self._controller = build_for(config, backend, rule)
+        self.supervisor = Supervisor(config, backend, self._controller, self.journal.show)
+        backend.load(self._controller)
         if backend.steerable:
             self.supervisor.search(self.supervisor.carrier)
+        self.info = layout.describe(config, options, backend, rule, virtual_clock=virtual)
+        self._update_status()
+
+    def record(self, folder: Path) -> None:
+        self.journal.recorder = Recorder(folder, self.info, may_wait=self._waits_for_disk)
 
     @property
     def idle(self) -> bool:
-        return self.held or self.retries.used_up or self._backend.ended
+        return self.held or self.retries.used_up or self.backend.ended
 
-    def status(self) -> Status:
-        carrier_hz = self._backend.grid.to_hz(self.supervisor.carrier)
-        confirmed_to = self.supervisor.confirmed_to
-        figures = vars(self._journal.counters) | asdict(self.supervisor.health())
-        return Status(*self._journal.shown, carrier_hz, confirmed_to=confirmed_to, **figures)
+    def length(self, shots: float | None, duration_s: float | None) -> Length:
+        return Length(shots, duration_s, self.config.loop.shot_rate_hz, self.journal.counters)
 
-    def step(self, max_shots: int | None) -> None:
-        """Run one block, or make one try to recover from a fault."""
-        if self.idle or (self.retries.fault and not self._recover()):
-            return
-        supervisor, counters = self.supervisor, self._journal.counters
-        limit, judged = self._backend.block_shots, None
+    def step(self, max_shots: int | None) -> int:
+        """Run one block, or make one try to recover from a fault. Returns the number of shots."""
+        if self._closed:
+            raise InputError("This tracker is closed. Make a new one.")
+        if not self._started:
+            self._start()
+        self.journal.log_notices()
+        before = self.journal.counters.shots
         with self._faults():
-            judged = supervisor.run(min(max_shots or limit, limit))
-        if judged is None:
-            return
-        self._hand_on(judged)
-        if judged.tracked or supervisor.trouble:
-            self.retries.failures = 0
-        if supervisor.changes_course(counters.time_s):
-            self.drain()
-        supervisor.decide(counters.time_s)
+            if not self.idle and (not self.retries.fault or self._recover()):
+                self._run_block(max_shots)
+        return self.status.shots - before
 
     def drain(self) -> None:
         """Stop a device that plays on, and hand on what it played meanwhile."""
-        judged = None
-        if not self.retries.fault:
+        if self.supervisor.playing and not self.retries.fault:
             with self._faults():
-                judged = self.supervisor.drain()
-        if judged:
-            self._hand_on(judged)
+                self._drain()
 
     def hold(self) -> None:
-        self.held = True
-        with self._faults():
-            self._backend.pause()
-        self.show()
+        with self._command("hold", "hold"):
+            self.held = True
+            self._show()
+            call_backend(self.backend.pause)
 
     def resume(self) -> None:
-        if self.held and self.supervisor.tracking:
-            self.supervisor.doubt()
-            self._journal.show("searching", CHECKING)
-        self.held, self.retries.failures = False, 0
-        self.show()
+        with self._command("resume", "resume"):
+            if (self.held or self._own_fault) and self.supervisor.tracking:
+                self.supervisor.doubt()
+                self.journal.show("searching", CHECKING)
+            self.held, self.retries.failures, self._own_fault = False, 0, ""
+            self._show()
 
-    def search(self, centre: int, reason: str, *, recentre: bool = False) -> None:
-        since = self.supervisor.confirmed_to
-        self.supervisor.search(centre, recentre=recentre)
-        self._journal.show("searching", reason, since)
+    def relock(self) -> None:
+        with self._command("relock", "relock"):
+            self.retries.failures = 0
+            self._search(self.supervisor.good_carrier, "relocking on command", recentre=True)
 
-    def load(self, controller: Controller) -> None:
-        """Upload another controller, or raise `InputError` and stay as before."""
-        with self._faults():  # The recovery from a fault loads it too.
-            self._backend.load(controller)
-        self._controller = controller
+    def set_carrier(self, carrier: int, message: str, **data: Any) -> None:
+        with self._command("set_carrier", message, **data):
+            self._search(carrier, "checking the carrier that was set")
 
-    def restart(self) -> None:
-        """Go on with the controller that was loaded last."""
-        since = self.supervisor.confirmed_to
-        self.supervisor.use(self._controller)
-        if self.supervisor.tracking:
-            self._journal.show("searching", CHECKING, since)
+    def configure(self, config: Config, settings: dict[str, Any]) -> None:
+        """Go on with this config's controller, or raise `InputError` and stay as before."""
+        controller = build_for(config, self.backend)
+        self._take_over("configure")
+        try:
+            call_backend(self.backend.load, controller)
+        except BackendFault as fault:  # The recovery from a fault loads it too.
+            self._fail(fault)
+        self.config, self._controller = config, controller
+        with self._command("configure", f"set {settings}", settings=settings):
+            since = self.supervisor.confirmed_to
+            self.supervisor.use(controller)
+            if self.supervisor.tracking:
+                self.journal.show("searching", CHECKING, since)
 
-    def show(self) -> None:
-        """Announce a fault or a hold, or else what the outcomes say."""
-        self._cover()
-        self._journal.show(*self._journal.lock)
+    def close(self, status: str) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        with ExitStack() as closing:
+            closing.callback(lambda: self.journal.close(status, self.supervisor.confirmed_to))
+            closing.callback(self.backend.close)
+            self.drain()
 
-    def _cover(self) -> None:
-        held: Shown | None = ("held", "held on command") if self.held else None
-        self._journal.cover = ("fault", self.retries.fault) if self.retries.fault else held
+    def _start(self) -> None:
+        self._started = True
+        self._show()
+        if self.config.pulse.kind == "ramsey":
+            self.journal.log("warning", _FRINGES)
+        for key in self.config.controller.unused_keys():
+            message = f"controller.{key} does not apply to this kind of controller"
+            self.journal.log("warning", message)
+
+    def _run_block(self, max_shots: int | None) -> None:
+        supervisor, counters, limit = (
+            self.supervisor,
+            self.journal.counters,
+            self.backend.block_shots,
+        )
+        if self._own_fault:
+            self.resume()
+        judged = supervisor.run(min(max_shots or limit, limit))
+        self._hand_on(judged)
+        if len(judged.block) and (judged.tracked or supervisor.trouble):
+            self.retries.failures = 0
+        if supervisor.tracking and supervisor.next_action(counters.time_s):
+            self.drain()  # What the device played meanwhile may change what is due.
+        if action := supervisor.next_action(counters.time_s):
+            action()
+
+    def _drain(self) -> None:
+        if judged := self.supervisor.drain():
+            self._hand_on(judged)
 
     def _hand_on(self, judged: Judged) -> None:
-        self._journal.add(judged)
+        self.journal.add(judged)
         if judged.tracked and len(judged.block):
-            step_hz = self._backend.grid.step_hz
-            self._journal.counters.measure_gain(judged.block, self.supervisor.carrier, step_hz)
+            step_hz = self.backend.grid.step_hz
+            self.journal.counters.measure_gain(judged.block, self.supervisor.carrier, step_hz)
 
-    @contextmanager
-    def _faults(self) -> Iterator[None]:
-        try:
-            yield
-        except (InputError, RuleError):
-            raise
-        except Exception as error:
-            # A program that we only follow cannot be taken up again where its shots broke off.
-            final = isinstance(error, FinalError) or not self._backend.steerable
-            self.retries.fail(error, final=final)
-            self.show()
+    def _search(self, centre: int, reason: str, *, recentre: bool = False) -> None:
+        since = self.supervisor.confirmed_to
+        self.supervisor.search(centre, recentre=recentre)
+        self.journal.show("searching", reason, since)
 
     def _recover(self) -> bool:
         if not self.retries.due():
             return False
-        with self._faults():
-            self._backend.reconnect()
-            self._backend.load(self._controller)
-            self.retries.fault = ""
-        if self.retries.fault:
-            return False
-        self._cover()
-        self.search(self.supervisor.good_carrier, "reconnected; checking the last good carrier")
+        call_backend(self.backend.reconnect)
+        call_backend(self.backend.load, self._controller)
+        self.retries.fault = ""
+        self.journal.override = self._override()
+        self._search(self.supervisor.good_carrier, "reconnected; checking the last good carrier")
         return True
+
+    def _take_over(self, command: str) -> None:
+        if not self.backend.steerable:
+            raise InputError(
+                f"{command}: this tracker only follows a program that is not its own. "
+                "End that program, and use a tracker that has the instrument."
+            )
+        self.drain()
+
+    @contextmanager
+    def _command(self, command: str, message: str, **data: Any) -> Iterator[None]:
+        self._take_over(command)
+        self.journal.log("command", message, command=command, **data)
+        with self._faults():
+            yield
+
+    @contextmanager
+    def _faults(self) -> Iterator[None]:
+        """Retry the back end's faults. Any other is shown, and goes on to the caller."""
+        try:
+            yield
+        except BackendFault as fault:
+            self._fail(fault)
+        except Exception as error:
+            self._own_fault = f"tracking stopped: {describe(error)}"
+            self._show()
+            raise
+        finally:
+            self._update_status()
+
+    def _fail(self, fault: BackendFault) -> None:
+        # A program that we only follow cannot be taken up again where its shots broke off.
+        final = isinstance(fault.error, FinalError) or not self.backend.steerable
+        self.retries.fail(fault.error, final=final)
+        self._show()
+
+    def raise_if_given_up(self) -> None:
+        if self.retries.used_up:
+            raise BackendError(self.retries.fault) from self.retries.error
+
+    def _show(self) -> None:
+        """Announce a fault or a hold, or else what the outcomes say."""
+        self.journal.override = self._override()
+        self.journal.show(*self.journal.lock)
+
+    def _override(self) -> Shown | None:
+        if fault := self.retries.fault or self._own_fault:
+            return "fault", fault
+        return ("held", "held on command") if self.held else None
+
+    def _update_status(self) -> None:
+        supervisor, journal = self.supervisor, self.journal
+        figures = vars(journal.counters) | asdict(supervisor.health())
+        carrier_hz = self.backend.grid.to_hz(supervisor.carrier)
+        self.status = Status(
+            *journal.shown, carrier_hz, confirmed_to=supervisor.confirmed_to, **figures
+        )

@@ -8,7 +8,7 @@ from types import TracebackType
 from typing import Any, Self
 
 from atm_tracker.backends.group import BackendGroup, open_group
-from atm_tracker.backends.seam import Backend, Options, choose_seed
+from atm_tracker.backends.seam import Options, choose_seed
 from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.status import Status
 from atm_tracker.config.group import errors_prefixed, named
@@ -16,6 +16,7 @@ from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.control.rules import Rule
 from atm_tracker.files.outputs import check_unused
 from atm_tracker.lock.neighbours import Neighbours
+from atm_tracker.loop.engine import Engine
 from atm_tracker.loop.length import Length
 from atm_tracker.loop.tracker import Tracker, closing_status
 
@@ -49,33 +50,37 @@ class TrackerGroup:
             check_unused(Path(out))
         options = Options(choose_seed(seed), dry_run, real_time, duration_s)
         self.backends = open_group(config, options, backend)
-        self._members: dict[str, _Member] = {}
-        self.trackers: Mapping[str, Tracker] = self._members
+        self._engines: dict[str, Engine] = {}
         try:
             for name, own in self.backends.backends.items():
+                qubit = config.qubits[name]
                 with errors_prefixed(name):
-                    self._members[name] = _Member(self, config.qubits[name], options, own, rule)
+                    simulated = qubit.backend.kind == "sim"
+                    self._engines[name] = Engine(qubit, options, own, rule, simulated=simulated)
             self._neighbours = Neighbours(
-                config.qubits,
-                lambda name: self._members[name].status,
-                self.backends.share_line,
+                config.qubits, lambda name: self._engines[name].status, self.backends.share_line
             )
-            for name, member in self._members.items():  # only now, as any qubit might be refused
-                member._engine.supervisor.keep_within(partial(self._neighbours.limits, name))
-                member._record(None if out is None else Path(out, name))
+            for name, engine in self._engines.items():  # only now, as any qubit might be refused
+                engine.supervisor.keep_within(partial(self._neighbours.limits, name))
+                if out is not None:
+                    engine.record(Path(out, name))
         except BaseException:
             self.close("failed")
             raise
+        self.trackers: Mapping[str, Tracker] = {
+            name: Tracker._of(engine, partial(self._step_alone, name))
+            for name, engine in self._engines.items()
+        }
 
     def __getitem__(self, qubit: str) -> Tracker:
-        return self._members[named(qubit, self._members)]
+        return self.trackers[named(qubit, self.trackers)]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._members)
+        return iter(self._engines)
 
     @property
     def status(self) -> dict[str, Status]:
-        return {name: member.status for name, member in self._members.items()}
+        return {name: engine.status for name, engine in self._engines.items()}
 
     def run(
         self, shots: float | None = None, *, duration_s: float | None = None
@@ -88,19 +93,20 @@ class TrackerGroup:
         for _ in self.rounds(shots, duration_s=duration_s):
             pass
         if faults := self.faults():
-            raise BackendError(faults)
+            errors = (each.retries.error for each in self._engines.values() if each.retries.used_up)
+            raise BackendError(faults) from next(errors)
         return self.status
 
     def rounds(
         self, shots: float | None = None, *, duration_s: float | None = None
     ) -> Iterable[dict[str, Status]]:
         """`run`, with a pause after each round in which the caller gets the status."""
-        members = self._members
-        going = {name: each._length(shots, duration_s) for name, each in members.items()}
-        all_held = all(each._engine.held for each in members.values())
-        for member in members.values():
-            if member.idle and (all_held or not member._engine.held):
-                member.resume()
+        engines = self._engines
+        going = {name: each.length(shots, duration_s) for name, each in engines.items()}
+        all_held = all(each.held for each in engines.values())
+        for engine in engines.values():
+            if engine.idle and (all_held or not engine.held):
+                engine.resume()
         while going := self._unfinished(going):
             self.step({name: length.left for name, length in going.items()})
             yield self.status
@@ -116,36 +122,34 @@ class TrackerGroup:
     def step(self, left: Mapping[str, Left] | None = None) -> dict[str, int]:
         """Give each qubit, or each in `left`, one turn. Returns the number of shots by qubit."""
         played = {}
-        for name in self._members if left is None else left:
+        for name in self._engines if left is None else left:
             with errors_prefixed(name):
                 played[name] = self._turn(name, left[name] if left else lambda: None)
         for name, message in self._neighbours.warnings():
-            self._members[name].log("warning", message)
+            self._engines[name].journal.log("warning", message)
         self.backends.end_round(sum(played.values()))
         return played
 
     def faults(self) -> str:
         """A line for each qubit that has run out of retries."""
-        retries = {name: member._engine.retries for name, member in self._members.items()}
+        retries = {name: engine.retries for name, engine in self._engines.items()}
         return "\n".join(f"{name}: {each.fault}" for name, each in retries.items() if each.used_up)
 
     def hold(self) -> None:
         """Hold all qubits. Only then are instruments that they share free."""
-        for member in self._members.values():
-            member.hold()
+        for engine in self._engines.values():
+            engine.hold()
 
     def resume(self) -> None:
-        for member in self._members.values():
-            member.resume()
+        for engine in self._engines.values():
+            engine.resume()
 
     def close(self, status: str = "finished") -> None:
         """Release the instruments, and complete the records."""
         with ExitStack() as closing:
             closing.callback(self.backends.close)
-            for member in reversed(self._members.values()):
-                closing.callback(
-                    member.close, "failed" if member._engine.retries.used_up else status
-                )
+            for engine in reversed(self._engines.values()):
+                closing.callback(engine.close, "failed" if engine.retries.used_up else status)
 
     def __enter__(self) -> Self:
         return self
@@ -158,18 +162,23 @@ class TrackerGroup:
     def _unfinished(self, lengths: dict[str, Length]) -> dict[str, Length]:
         for name, length in lengths.items():
             if length.left() <= 0:
-                self._members[name]._drain()
-        members = self._members
-        return {n: each for n, each in lengths.items() if each.left() > 0 and not members[n].idle}
+                self._engines[name].drain()
+        engines = self._engines
+        return {n: each for n, each in lengths.items() if each.left() > 0 and not engines[n].idle}
+
+    def _step_alone(self, name: str, max_shots: int | None) -> int:
+        engine = self._engines[name]
+        end = engine.status.shots + (max_shots or engine.backend.block_shots)
+        return self.step({name: lambda: end - engine.status.shots})[name]
 
     def _turn(self, name: str, left: Left) -> int:
-        member, played = self._members[name], 0
-        while not member._engine.retries.waiting:
+        engine, played = self._engines[name], 0
+        while not engine.retries.waiting:
             turn = self.backends.turn(name)
             most = min((each for each in (turn, left()) if each is not None), default=None)
             if most is not None and most <= 0:
                 break
-            played += (shots := Tracker.step(member, most))
+            played += (shots := engine.step(most))
             if turn is None or not shots:
                 break
         return played
@@ -184,21 +193,3 @@ def open_trackers(
         return tracker, {config.qubit.name: tracker}
     group = TrackerGroup(config, backend=backend, **options)
     return group, group.trackers
-
-
-class _Member(Tracker):
-    def __init__(
-        self,
-        group: TrackerGroup,
-        config: Config,
-        options: Options,
-        backend: Backend,
-        rule: Rule | None,
-    ) -> None:
-        self._group = group
-        self._load(config, options, backend, rule, simulated=config.backend.kind == "sim")
-
-    def step(self, max_shots: int | None = None) -> int:
-        name, first = self.info.qubit, self.status.shots
-        end = first + (max_shots or self.backend.block_shots)
-        return self._group.step({name: lambda: end - self.status.shots})[name]

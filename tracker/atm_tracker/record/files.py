@@ -4,7 +4,8 @@ import os
 import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import closing, suppress
+from functools import partial
 from io import FileIO
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,11 +18,56 @@ _TRIES, _PAUSE_S = 20, 0.05  # while another program has a file
 T = TypeVar("T")
 
 
+class Folder:
+    """A new record's folder, wherever it is moved and whatever the working directory becomes.
+
+    Windows has no handles on folders, but lets none with open files be moved or removed.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._handle = os.open(self.path, os.O_RDONLY) if os.open in os.supports_dir_fd else None
+
+    def open(self, name: str, mode: str) -> FileIO:
+        return FileIO(
+            self._name(name), mode, opener=partial(os.open, mode=0o666, dir_fd=self._handle)
+        )
+
+    def holds(self, name: str, file: FileIO) -> bool:
+        """Whether `file` is still the one of this name."""
+        if self._handle is None:
+            return True
+        try:
+            return os.path.samestat(os.stat(name, dir_fd=self._handle), os.fstat(file.fileno()))
+        except FileNotFoundError:
+            return False
+
+    def rename(self, name: str, new_name: str) -> None:
+        handle = self._handle
+        os.replace(self._name(name), self._name(new_name), src_dir_fd=handle, dst_dir_fd=handle)
+
+    def remove(self, name: str) -> None:
+        with suppress(FileNotFoundError):
+            os.unlink(self._name(name), dir_fd=self._handle)
+
+    def close(self) -> None:
+        if self._handle is not None:
+            os.close(self._handle)
+
+    def _name(self, name: str) -> str:
+        return str(self.path / name) if self._handle is None else name
+
+
 class AppendedFile:
     """A new file to which each append happens whole or not at all."""
 
-    def __init__(self, path: Path) -> None:
-        self._file, self._size = FileIO(path, "x"), 0
+    def __init__(self, folder: Folder, name: str) -> None:
+        self._folder, self.name = folder, name
+        self._file, self._size = folder.open(name, "x"), 0
+
+    def is_there(self) -> bool:
+        return self._folder.holds(self.name, self._file)
 
     def append(self, data: bytes | memoryview) -> None:
         view = memoryview(data)
@@ -44,14 +90,14 @@ class AppendedFile:
 class AppendedArray(AppendedFile):
     """A .npy file that grows. The header counts rows only after they are written."""
 
-    def __init__(self, path: Path, dtype: np.dtype[Any]) -> None:
-        super().__init__(path)
+    def __init__(self, folder: Folder, name: str, dtype: np.dtype[Any]) -> None:
+        super().__init__(folder, name)
         self.dtype, self.rows = dtype, 0
         try:
             self.append(self._header())
         except OSError:
             self.close()
-            path.unlink()
+            folder.remove(name)
             raise
 
     def extend(self, rows: NDArray[Any]) -> None:
@@ -60,22 +106,32 @@ class AppendedArray(AppendedFile):
         self._file.seek(0)
         self._file.write(self._header())
 
+    def replace_last(self, row: NDArray[Any]) -> None:
+        self._file.seek(self._size - row.nbytes)
+        self._file.write(row.tobytes())
+
     def _header(self) -> bytes:
         text = str({"descr": self.dtype.descr, "fortran_order": False, "shape": (self.rows,)})
         start = np.lib.format.magic(1, 0) + (_HEADER_BYTES - 10).to_bytes(2, "little")
         return (start + text.encode()).ljust(_HEADER_BYTES - 1) + b"\n"
 
 
-def replace_file(path: Path, data: bytes) -> None:
+def replace_file(folder: Folder, name: str, data: bytes) -> None:
     """Replace a file's contents in one step. Read it with `read_replaced`.
 
     Windows refuses while any program has the file open. The contents then stay beside it, as .new.
     """
-    scratch, whole = path.with_suffix(".tmp"), path.with_suffix(".new")
-    scratch.write_bytes(data)
-    _retry(lambda: scratch.replace(whole), PermissionError)
+    scratch, whole = (str(Path(name).with_suffix(suffix)) for suffix in (".tmp", ".new"))
+    folder.remove(scratch)
+    try:
+        with closing(AppendedFile(folder, scratch)) as file:
+            file.append(data)
+        _retry(lambda: folder.rename(scratch, whole), PermissionError)
+    except OSError:
+        folder.remove(scratch)
+        raise
     with suppress(PermissionError):
-        _retry(lambda: whole.replace(path), PermissionError)
+        _retry(lambda: folder.rename(whole, name), PermissionError)
 
 
 def read_replaced(path: Path) -> bytes:

@@ -16,7 +16,7 @@ from atm_tracker.base.grid import Grid
 from atm_tracker.config import Config
 from atm_tracker.control.rules import Rule
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 INFO, EVENTS, CLOCK, WRITER_LOCK = "run.json", "events.jsonl", "clock.npy", "writer.lock"
 SEGMENT = "shots-{:012d}.npy"  # named after its first shot
 SEGMENT_SHOTS = 2**24
@@ -24,6 +24,9 @@ CLOCK_ROW = np.dtype([("shot", "<i8"), ("time_s", "<f8"), ("period_s", "<f8")])
 BESIDE, WALL = "beside.npy", "wall.npy"
 BESIDE_ROW = np.dtype([("shot", "<i8"), ("offset", "<i4"), ("check", "?")])
 WALL_ROW = np.dtype([("time_s", "<f8"), ("origin_unix_s", "<f8")])
+CONFIRMED = "confirmed.npy"
+CONFIRMED_ROW = np.dtype([("shot", "<i8"), ("stop", "<i8")])
+RESERVE = "reserve"
 LATE_UNIT_S = 1e-6
 SIGMA_STEPS_PER_OCTAVE = 10
 _PACKAGES = ("atm-tracker", "numpy", "scipy", "numba", "zhinst-core", "zhinst-toolkit", "qcodes")

@@ -14,19 +14,25 @@ from numpy.typing import NDArray
 
 from atm_tracker.base.arrays import Bools, Ints
 from atm_tracker.base.errors import InputError
-from atm_tracker.base.status import Event
 from atm_tracker.record import layout
+from atm_tracker.record.confirmed import unconfirmed_spans
+from atm_tracker.record.events import read_events
 from atm_tracker.record.files import read_replaced, try_lock
 from atm_tracker.record.run import Run
 
 _CHUNK = 2**18
-_FLAGGED_WITHIN = 1000  # shots from a trouble to its flag, with check shots
-_BALANCE_DELAY = 200  # and from a jump to its flag, in format 1
 
 
 def load_run(folder: str | Path, start: int | None = None, stop: int | None = None) -> Run:
     """Load the recorded shots `[start:stop]`, counted as in a slice. Only those are read."""
-    return Record(Path(folder)).read(start, stop)
+    record = Record(Path(folder))
+    try:
+        return record.read(start, stop)
+    except MemoryError:
+        raise MemoryError(
+            f"{folder}: that many of its {len(record):,} shots do not fit into the memory. "
+            "Load a slice with load_run(folder, start, stop), or go through it with iter_run."
+        ) from None
 
 
 def iter_run(folder: str | Path, chunk_shots: int = _CHUNK) -> Iterator[Run]:
@@ -76,11 +82,15 @@ class Record:
             paths = [path for path in sorted(folder.glob("shots-*.npy")) if path.stat().st_size]
             self._segments = [_open_array(path) for path in paths]
             self._clock = _open_array(folder / layout.CLOCK)
-            lines = (folder / layout.EVENTS).read_bytes().split(b"\n")[:-1]  # without a torn one
-            self.events = tuple(msgspec.json.decode(line, type=Event) for line in lines)
+            self.events = tuple(read_events((folder / layout.EVENTS).read_bytes()))
             first_format = self.info.format_version == 1
             self._beside = None if first_format else _open_array(folder / layout.BESIDE)
-            self._unconfirmed, self._wall = self._unconfirmed_spans(), self._wall_clock()
+            self._wall = self._wall_clock()
+            if self.info.format_version < 3:
+                end = sum(_first_shot(last) + last.rows for last in self._segments[-1:])
+                self._unconfirmed = unconfirmed_spans(self.info, self.events, end)
+            else:
+                self._stretches = _open_array(folder / layout.CONFIRMED)
         except InputError:
             raise
         except (OSError, ValueError, TypeError, msgspec.MsgspecError) as error:
@@ -157,31 +167,27 @@ class Record:
         return offset, check
 
     def _confirmed(self, shot: Ints, locked: Bools) -> Bools:
-        confirmed = locked.copy()
-        if len(shot):
+        if not len(shot):
+            return locked
+        if self.info.format_version < 3:
             first, stop = self._unconfirmed.T
-            for span in self._unconfirmed[(first <= shot[-1]) & (stop > shot[0])]:
-                confirmed[slice(*np.searchsorted(shot, span))] = False
-        return confirmed
-
-    def _unconfirmed_spans(self) -> Ints:
-        """The first and the stop of the shots before each loss, and of those at the end."""
-        if self.info.format_version == 1:
-            lost = [event.shot for event in self.events if event.data.get("state") == "lost"]
-            spans = [(shot - _BALANCE_DELAY, shot) for shot in lost]
-        else:
-            key = "unconfirmed_from"
-            spans = [(event.data[key], event.shot) for event in self.events if key in event.data]
-            end = sum(_first_shot(last) + last.rows for last in self._segments[-1:])
-            tail = self.info.confirmed_to
-            spans.append((end - _FLAGGED_WITHIN if tail is None else tail, end))
-        return np.array(spans, dtype=np.int64).reshape(-1, 2)
+            spans = self._unconfirmed[(first <= shot[-1]) & (stop > shot[0])]
+            return locked & ~_within(shot, spans.tolist())
+        low, high = map(self._stretches.rows_up_to, (shot[0], shot[-1]))
+        return locked & _within(shot, self._stretches.read(max(low - 1, 0), high).tolist())
 
     def _wall_clock(self) -> NDArray[Any]:
         if self.info.format_version > 1 and (wall := _open_array(self.folder / layout.WALL)).rows:
             return wall.read(0, wall.rows)
         started_s = datetime.fromisoformat(self.info.started).timestamp()
         return np.array([(0.0, started_s)], dtype=layout.WALL_ROW)
+
+
+def _within(shot: Ints, spans: list[tuple[int, int]]) -> Bools:
+    inside = np.zeros(len(shot), dtype=bool)
+    for span in spans:
+        inside[slice(*np.searchsorted(shot, span))] = True
+    return inside
 
 
 def _first_shot(segment: _Array) -> int:
@@ -214,4 +220,6 @@ def _open_array(path: Path) -> _Array:
     if dtype.hasobject or not dtype.names:
         raise ValueError(f"{path.name} does not hold shots")
     # After a power cut, the header can be ahead of the data.
-    return _Array(path, min(rows, (path.stat().st_size - offset) // dtype.itemsize), dtype, offset)
+    return _Array(
+        path.absolute(), min(rows, (path.stat().st_size - offset) // dtype.itemsize), dtype, offset
+    )

@@ -1,9 +1,10 @@
 """Pack blocks of shots into the record's files."""
 
-import math
-import time
-from io import FileIO
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -13,33 +14,44 @@ from atm_tracker.base.arrays import Bools, Floats
 from atm_tracker.base.status import Event
 from atm_tracker.base.units import parse_quantity
 from atm_tracker.record import layout
-from atm_tracker.record.files import AppendedArray, AppendedFile, replace_file, try_lock
+from atm_tracker.record.files import AppendedArray, AppendedFile, Folder, replace_file, try_lock
 
-_WALL_EVERY_S = 60.0
+_RESERVE_BYTES = 2**15  # besides run.json's own: for the last events, if the disk is full
+
+
+class RecordRemoved(OSError):
+    """Someone has deleted the record's files, and the folder may be another run's by now."""
 
 
 class Writer:
     """Owns the files of a new record. A write that raises `OSError` leaves them whole."""
 
-    def __init__(self, folder: Path, info: layout.RunInfo) -> None:
-        self._folder, self._info = folder, info
-        folder.mkdir(parents=True, exist_ok=True)
-        self._lock = FileIO(folder / layout.WRITER_LOCK, "x")
-        try_lock(self._lock)
-        self._events = AppendedFile(folder / layout.EVENTS)
-        self._clock = AppendedArray(folder / layout.CLOCK, layout.CLOCK_ROW)
-        self._beside = AppendedArray(folder / layout.BESIDE, layout.BESIDE_ROW)
-        self._wall = AppendedArray(folder / layout.WALL, layout.WALL_ROW)
-        self._wall_due_s, self._origin_unix_s = -math.inf, math.inf
+    def __init__(self, path: Path, info: layout.RunInfo) -> None:
+        self._info = info
+        with ExitStack() as opened:
+            self._folder = folder = opened.enter_context(closing(Folder(path)))
+            try_lock(opened.enter_context(folder.open(layout.WRITER_LOCK, "x")))
+
+            def array(name: str, row: np.dtype[Any]) -> AppendedArray:
+                return opened.enter_context(closing(AppendedArray(folder, name, row)))
+
+            self._events = opened.enter_context(closing(AppendedFile(folder, layout.EVENTS)))
+            self._clock = array(layout.CLOCK, layout.CLOCK_ROW)
+            self._beside = array(layout.BESIDE, layout.BESIDE_ROW)
+            self._wall = array(layout.WALL, layout.WALL_ROW)
+            self._confirmed = array(layout.CONFIRMED, layout.CONFIRMED_ROW)
+            with closing(AppendedFile(folder, layout.RESERVE)) as reserve:
+                reserve.append(os.urandom(_RESERVE_BYTES + self._write_info(info.status)))
+            self._opened = opened.pop_all()
+        self._confirmed_from = -1
         self._segment: AppendedArray | None = None
         self._next_shot = 0
         self._period_s = 1 / parse_quantity(info.config["loop"]["shot_rate"], "frequency")
         self._anchor = (0, -np.inf, self._period_s)
-        self._write_info(info.status)
 
     def write_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
+        self.check(self._events)
         late_s = self._keep_time(first_shot, block.time_s)
-        self._keep_wall_time(float(block.time_s[-1]))
         self._write_beside(first_shot, block)  # first, so that no shot is read without its row
         dtype = layout.shot_row(
             late=late_s is not None,
@@ -62,7 +74,7 @@ class Writer:
             and (segment.dtype, self._next_shot) == (dtype, first_shot)
             and segment.rows < layout.SEGMENT_SHOTS
         ):
-            segment = AppendedArray(self._folder / layout.SEGMENT.format(first_shot), dtype)
+            segment = AppendedArray(self._folder, layout.SEGMENT.format(first_shot), dtype)
             if self._segment:
                 self._segment.close()
             self._segment, self._next_shot = segment, first_shot
@@ -72,37 +84,60 @@ class Writer:
             if not segment.rows:  # A full disk would otherwise get an empty file for each block.
                 segment.close()
                 self._segment = None
-                (self._folder / layout.SEGMENT.format(first_shot)).unlink()
+                self._folder.remove(segment.name)
             raise
         self._next_shot += len(rows)
 
     def write_event(self, event: Event) -> None:
         self._events.append(msgspec.json.encode(event) + b"\n")
 
+    def write_confirmed(self, first: int, stop: int) -> None:
+        """Add a stretch of confirmed shots, or lengthen the last."""
+        row = np.array([(first, stop)], dtype=layout.CONFIRMED_ROW)
+        if first == self._confirmed_from:
+            self._confirmed.replace_last(row)
+        else:
+            self._confirmed.extend(row)
+            self._confirmed_from = first
+
+    def write_ties(self, ties: Sequence[tuple[float, float]]) -> None:
+        self._wall.extend(np.array(ties, dtype=layout.WALL_ROW))
+
+    def check(self, *files: AppendedFile) -> None:
+        """Raise `RecordRemoved` unless these files, or all, are still in the folder."""
+        if not all(file.is_there() for file in files or self._files()):
+            raise RecordRemoved(0, "its files were removed")
+
     def sync(self) -> None:
         """Push the files to the disk itself, against a power cut."""
-        for file in filter(
-            None, (self._clock, self._wall, self._beside, self._segment, self._events)
-        ):
+        self.check()
+        for file in self._files():
             file.sync()
 
+    def free_reserve(self) -> None:
+        self.check(self._events)
+        self._folder.remove(layout.RESERVE)
+
     def close(self, status: str, confirmed_to: int | None = None) -> None:
-        try:
+        with self._opened as opened:
+            if self._segment:
+                opened.callback(self._segment.close)
+            self.free_reserve()
             self._info = msgspec.structs.replace(self._info, confirmed_to=confirmed_to)
             self._write_info(status)
-        finally:
-            for file in filter(
-                None, (self._segment, self._clock, self._wall, self._beside, self._events)
-            ):
-                file.close()
-            self._lock.close()
+            self.check()
+
+    def _files(self) -> list[AppendedFile]:
+        files = self._clock, self._wall, self._beside, self._segment, self._confirmed, self._events
+        return [file for file in files if file]
 
     def _has(self, field: str) -> bool:
         return bool(self._segment and field in (self._segment.dtype.names or ()))
 
-    def _write_info(self, status: str) -> None:
+    def _write_info(self, status: str) -> int:
         encoded = msgspec.json.encode(msgspec.structs.replace(self._info, status=status))
-        replace_file(self._folder / layout.INFO, msgspec.json.format(encoded) + b"\n")
+        replace_file(self._folder, layout.INFO, text := msgspec.json.format(encoded) + b"\n")
+        return len(text)
 
     def _write_beside(self, first_shot: int, block: Block) -> None:
         estimate, check = block.estimates(), block.checks()
@@ -111,18 +146,6 @@ class Writer:
             rows["shot"], rows["check"] = first_shot + index, check[index]
             rows["offset"] = block.carrier[index] - estimate[index]
             self._beside.extend(rows)
-
-    def _keep_wall_time(self, time_s: float) -> None:
-        """Tie the shots' clock to the wall's once a minute, since the two drift apart.
-
-        A block can only arrive late, so the promptest of the minute tells the truth.
-        """
-        if self._info.virtual_clock:
-            return
-        self._origin_unix_s = min(self._origin_unix_s, time.time() - time_s)
-        if time_s >= self._wall_due_s:
-            self._wall.extend(np.array([(time_s, self._origin_unix_s)], dtype=layout.WALL_ROW))
-            self._wall_due_s, self._origin_unix_s = time_s + _WALL_EVERY_S, math.inf
 
     def _keep_time(self, first_shot: int, time_s: Floats) -> Floats | None:
         """Add clock rows until they predict `time_s`. Returns what is left, for uneven shots."""

@@ -34,7 +34,11 @@ class Publisher(logging.Handler):
         self._thread.start()
 
     def emit(self, record: logging.LogRecord) -> None:
-        log = Log(record.levelname, record.name, self.format(record)[:2000])
+        log = Log(
+            record.levelname,
+            record.name,
+            self.format(record)[:2000].encode(errors="replace").decode(),
+        )
         for feed in self._feeds:
             feed.add_log(log)
 
@@ -48,9 +52,15 @@ class Publisher(logging.Handler):
         while not stopping:
             stopping = self._stop.wait(_BATCH_S)
             for feed in self._feeds:
-                run_id, qubit = feed.info.run_id, feed.info.qubit
-                for topic, sequence, body, arrays in feed.outgoing(last=stopping):
-                    header = Header(PROTOCOL, run_id, qubit, sequence, time.time(), body)
-                    name = f"{qubit}/{topic}" if self._named else topic
-                    frames = [name.encode(), msgspec.json.encode(header)]
-                    self._socket.send_multipart(frames + [array.tobytes() for array in arrays])
+                try:
+                    self._send(feed, last=stopping)
+                except Exception:  # The sequence numbers show the loss. The stream has to go on.
+                    logging.getLogger(__name__).exception("A message could not be published.")
+
+    def _send(self, feed: Feed, *, last: bool) -> None:
+        run_id, qubit = feed.info.run_id, feed.info.qubit
+        for topic, sequence, body, arrays in feed.outgoing(last=last):
+            header = Header(PROTOCOL, run_id, qubit, sequence, time.time(), body)
+            name = f"{qubit}/{topic}" if self._named else topic
+            frames = [name.encode(), msgspec.json.encode(header)]
+            self._socket.send_multipart(frames + [array.tobytes() for array in arrays])

@@ -116,7 +116,9 @@ def _settings(shots: Shots) -> tuple[Ints, Ints]:
     seen: list[dict[str, Any]] = [shots.info.config.get("controller", {})]
     changes, labels = [], [0]
     for event in shots.all_events:
-        if event.data.get("command") == "configure":
+        if event.data.get("command") == "configure" and isinstance(
+            event.data.get("settings"), dict
+        ):
             now = seen[labels[-1]] | event.data["settings"]
             if now not in seen:
                 seen.append(now)

@@ -63,7 +63,7 @@ def open_shots(
     run: Run | str | Path, start: int | None, stop: int | None
 ) -> Shots | dict[str, Shots]:
     """By qubit, if `run` is a folder that holds a record for each in a folder of its name."""
-    if isinstance(run, Run) or (Path(run) / INFO).exists():
+    if isinstance(run, Run) or (Path(run) / INFO).is_file():
         return Shots(run, start, stop)
     folders = sorted((path.parent for path in Path(run).glob(f"*/{INFO}")), key=_as_counted)
     found = {}

@@ -13,6 +13,8 @@ from atm_tracker.base.status import Health, LockState
 from atm_tracker.control.base import Controller
 from atm_tracker.control.health import measure_health
 from atm_tracker.lock import balance, evidence
+from atm_tracker.lock.phase import SEARCH_DUE, Cause, Phase, after
+from atm_tracker.lock.trouble import Kind, Trouble
 from atm_tracker.pulses.edge import Edge
 
 _CHECKED = "the check shots find the edge at the carrier"
@@ -40,6 +42,8 @@ class Verdict(NamedTuple):
     changes: list[Change]
     judged: int
     """The number of shots up to giving up, or of all."""
+    confirmed: tuple[tuple[int, int], ...] = ()
+    """The first and the stop of each stretch of confirmed shots that has grown."""
 
 
 @kernel
@@ -55,7 +59,7 @@ def _judge(
     """Judge from `start` until the lock changes or there is news. Returns the stop and the news."""
     played, estimate, check, probe, outcome = shots
     scales, test = balances[0], evidences[0]
-    unshown = 0 if scales.alone or (test.proven and test.owed <= 0) else _UNSHOWN
+    unshown = 0 if scales.alone or (test.proven and test.nats_needed <= 0) else _UNSHOWN
     was_locked = scales.alarms | unshown == 0
     for shot in range(start, len(outcome)):
         carrier, news = int(estimate[shot]), evidence.NO_NEWS
@@ -69,7 +73,7 @@ def _judge(
             place = evidence.NEAR if abs(offset) == distances[0] else below
             flips = int(mirror == below)
             news = evidence.count_check(test, first_shot + shot, carrier, place, flips, flips ^ bit)
-            unshown = 0 if test.proven and test.owed <= 0 else _UNSHOWN
+            unshown = 0 if test.proven and test.nats_needed <= 0 else _UNSHOWN
             if test.proven:
                 balance.follow_contrast(scales, max(test.seen, test.expected))
         alarms[shot] = scales.alarms | unshown
@@ -84,16 +88,17 @@ class LockTest:
     def __init__(self, edge: Edge, factor: float) -> None:
         self._edge, self._factor, self._evidence = edge, factor, evidence.new_evidence(factor)
         self._health = Health()
-        self.gave_up: str | None = None
+        self.phase = Phase.SEARCHING
+        self.gave_up: Trouble | None = None
         """Why a search is due, once it is."""
-        self.was_lost = False
-        """Whether the last change was to "lost"."""
-        self._puzzled = False
+        self._stretch: tuple[int, int] | None = None  # the first and the stop of confirmed shots
+        self._confirmed_to, self._last_carrier = 0, 0
         self._scanned: float | None = None
 
-    def restart(self, controller: Controller, carrier: int, shot: int) -> None:
-        """Tracking starts anew from `carrier`, with the shot of this number."""
+    def restart(self, controller: Controller, carrier: int, shot: int, phase: Phase) -> None:
+        """A search or tracking starts from `carrier`, with the shot of this number."""
         self._checks, self._step_hz = controller.checks, controller.grid.step_hz
+        self._far = 1.5 * self._edge.sensitivity_hz / self._step_hz
         self._balance = balance.new_balance(
             carrier,
             controller.grid.top,
@@ -103,7 +108,8 @@ class LockTest:
             evidence=self._factor,
         )
         evidence.restart(self._evidence, carrier, shot)
-        self.gave_up, self._locked, self.was_lost, self._shots = None, False, False, shot
+        self.phase, self.gave_up, self._stretch = phase, None, None
+        self._shots, self._has_locked = shot, False
         if not self._checks.every:
             balance.doubt(self._balance[0], 0.4)
 
@@ -115,10 +121,7 @@ class LockTest:
     @property
     def confirmed_to(self) -> int:
         """The number of the first shot for which later evidence has yet to come."""
-        if not self._checks.every:
-            return max(self._shots - _BALANCE_DELAY, int(self._evidence["marks"][0, 0]))
-        test = self._evidence[0]
-        return int(test["marks"][0]) if test["proven"] else self._shots
+        return self._confirmed_to if self._has_locked else self._shots
 
     @property
     def proving(self) -> bool:
@@ -126,29 +129,25 @@ class LockTest:
         return bool(self._checks.every and not self._evidence["proven"][0])
 
     @property
-    def disproved(self) -> bool:
-        """Whether it gave up on the check shots before they had shown a lock."""
-        return bool(self.gave_up and self._puzzled and self.proving)
-
-    @property
     def troubled(self) -> bool:
         """Whether a proof has failed since the last lock."""
         return bool(self._evidence["failures"][0])
 
-    def fallen(self) -> str | None:
+    def contrast_drop(self) -> Trouble | None:
         """What to say while a contrast that a scan has found fallen has to hold steady."""
         test = self._evidence[0]
         if not self._scanned or self._scanned > 0.75 * test["former"]:
             return None
-        return (
+        return Trouble(
+            Kind.FALLEN_CONTRAST,
             f"poor readout: its contrast has fallen from {test['seen']:.2f} to "
-            f"{self._scanned:.2f}, and has to come back or hold steady"
+            f"{self._scanned:.2f}, and has to come back or hold steady",
         )
 
     def health(self) -> Health:
         """The latest that the check shots could tell."""
         test = self._evidence[0]
-        if not self.gave_up and test["owed"] <= 0:
+        if not self.gave_up and test["nats_needed"] <= 0:
             self._measure(test["recent"] + test["known"] * test["proven"])
         return self._health
 
@@ -159,7 +158,7 @@ class LockTest:
 
     def doubt(self) -> None:
         """After a pause the lock has to be shown anew."""
-        self._locked = self.was_lost = False
+        self.phase = after(self.phase, Cause.PAUSE)
         if self._checks.every:
             evidence.doubt(self._evidence)
         else:
@@ -167,38 +166,70 @@ class LockTest:
 
     def judge(self, block: Block, first_shot: int) -> Verdict:
         alarms, done = np.full(len(block), _UNSHOWN, dtype=np.uint8), 0
-        changes = list[Change]()
-        shots = block.carrier, block.estimates(), block.checks(), block.probe, block.outcome
+        changes, confirmed, estimate = list[Change](), dict[int, int](), block.estimates()
+        shots = block.carrier, estimate, block.checks(), block.probe, block.outcome
         tests = self._balance, self._evidence, (self._checks.near, self._checks.far), first_shot
-        while done < len(block) and not self.gave_up:
-            done, news = _judge(*tests, shots, alarms, done)
+        while done < len(block) and self.phase not in SEARCH_DUE:
+            start = done
+            done, news = _judge(*tests, shots, alarms, start)
             self._shots, raised = first_shot + done, int(alarms[done - 1])
             if news == evidence.FADING:
                 changes.append(Change(done - 1, None, _FADING))
-            if self._locked != (raised == 0):
-                self._locked, self.was_lost = raised == 0, raised != 0
-                changes.append(self._change(done - 1, raised))
+            if self.phase is Phase.PAUSED and self._moved(alarms[start:done], estimate[done - 1]):
+                self._stretch = None
+            if self.phase is Phase.LOCKED:
+                self._confirm(confirmed, self._shots - (raised != 0))
+            if not raised:
+                self._last_carrier = int(estimate[done - 1])
+            if (self.phase is Phase.LOCKED) != (raised == 0):
+                changes.append(self._lose(done - 1, raised) if raised else self._lock(done - 1))
             if news == evidence.GAVE_UP:
                 self._give_up(raised)
-        return Verdict(alarms == 0, changes, done or len(block))
+        return Verdict(alarms == 0, changes, done or len(block), tuple(confirmed.items()))
 
-    def _change(self, index: int, raised: int) -> Change:
-        if not raised:
-            return Change(index, "locked", _CHECKED if self._checks.every else _BALANCED)
+    def _moved(self, alarms: Bytes, carrier: int) -> bool:
+        """Whether evidence after a pause is no longer about the place where the qubit was left."""
+        if self._checks.every:
+            return bool(self._evidence["contradicted"][0] or alarms.max() > _UNSHOWN)
+        return abs(int(carrier) - self._last_carrier) > self._far
+
+    def _confirm(self, confirmed: dict[int, int], locked_to: int) -> None:
+        assert self._stretch
+        first, stop = self._stretch
+        vouched = locked_to - _BALANCE_DELAY
+        if self._checks.every:
+            vouched = min(vouched, int(self._evidence["checkpoints"][0, 0]))
+        if vouched > stop:
+            self._stretch, self._confirmed_to, confirmed[first] = (first, vouched), vouched, vouched
+
+    def _lock(self, index: int) -> Change:
+        since, self._evidence["contradicted"] = None, False
+        if not self._stretch:
+            since = self._confirmed_to if self.phase is Phase.PAUSED else None
+            self._confirmed_to = self._shots - 1
+            self._stretch = (self._confirmed_to, self._confirmed_to)
+        self.phase, self._has_locked = after(self.phase, Cause.SHOWN), True
+        return Change(index, "locked", _CHECKED if self._checks.every else _BALANCED, since)
+
+    def _lose(self, index: int, raised: int) -> Change:
+        self.phase, self._stretch = after(self.phase, Cause.ALARM), None
         reasons = (reason for alarm, reason in balance.REASONS.items() if raised >> alarm & 1)
-        since = min(self.confirmed_to, self._shots - 1 - _BALANCE_DELAY)
-        return Change(index, "lost", next(reasons, _WRONG), since)
+        return Change(index, "lost", next(reasons, _WRONG), self._confirmed_to)
 
     def _give_up(self, raised: int) -> None:
         test, scales = self._evidence[0], self._balance[0]
-        self._puzzled = raised == _UNSHOWN
-        if not self._puzzled:
-            self.gave_up = balance.REASONS[balance.worst_alarm(scales)]
+        checks_failed = raised == _UNSHOWN
+        disproof = checks_failed and self.proving
+        self.phase = after(self.phase, Cause.DISPROOF if disproof else Cause.GIVE_UP)
+        if not checks_failed:
+            self.gave_up = Trouble(Kind.UNBALANCED, balance.REASONS[balance.worst_alarm(scales)])
             return
         seen, _ = evidence.contrast(test["recent"], evidence.ABOVE, evidence.BELOW)
-        self.gave_up = f"the check shots show a contrast of only about {max(seen, 0):.1f}"
+        text = f"the check shots show a contrast of only about {max(seen, 0):.1f}"
+        self.gave_up = Trouble(Kind.CHECKS_WRONG, text)
         if seen < -0.5:
-            self.gave_up = "the check shots put the qubit far off, or the sign is wrong"
+            text = "the check shots put the qubit far off, or the sign is wrong"
+            self.gave_up = Trouble(Kind.CHECKS_REVERSED, text)
         if test["proven"]:
             test["former"] = test["last_round"] = max(test["best"], test["expected"])
         else:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from atm_tracker.backends.received import BlockCheck
 from atm_tracker.backends.seam import Backend, Block
 from atm_tracker.base.arrays import Bytes
 from atm_tracker.base.errors import BackendError
@@ -15,9 +17,11 @@ from atm_tracker.control.base import Controller, State
 from atm_tracker.control.build import build_dwell
 from atm_tracker.control.checks import CALM, DOUBT, DOUBTS, MOST_DOUBT
 from atm_tracker.lock.finder import Finder
-from atm_tracker.lock.monitor import LockTest, Verdict
+from atm_tracker.lock.lock_test import LockTest, Verdict
 from atm_tracker.lock.neighbours import Limits
+from atm_tracker.lock.phase import SEARCH_DUE, Phase
 from atm_tracker.lock.search import DWELL, Dwells
+from atm_tracker.loop.retries import BackendFault, call_backend
 from atm_tracker.pulses.edge import measure_edge
 
 CHECKING = "checking the lock"
@@ -41,7 +45,8 @@ class Judged(NamedTuple):
 class Supervisor:
     """Alternates between searching and tracking. `announce` hears of changes between blocks.
 
-    Call `drain` before anything that changes its course.
+    It makes the calls that play shots, and raises `BackendFault` if one fails.
+    Call `drain` before anything that changes the carrier or the controller.
     """
 
     def __init__(
@@ -57,7 +62,10 @@ class Supervisor:
         self._test = LockTest(measure_edge(controller.probes[0]), config.lock.evidence)
         self._test.expect(config.lock.contrast)
         self._finder = Finder(config, backend.grid, announce, self._test.expect)
-        self._search: Dwells[int] | None = None
+        self._check = BlockCheck(backend, config.loop.shot_rate_hz)
+        self.playing = False
+        """Whether the back end has been run since the last `drain`."""
+        self._search: Dwells[int]
         self._verified_s, self._shots = 0.0, 0
         self._state: State
         self._tracked: State | None = None  # the controller's last state before the search
@@ -66,11 +74,11 @@ class Supervisor:
 
     @property
     def trouble(self) -> str | None:
-        return self._finder.trouble
+        return self._finder.trouble.text if self._finder.trouble else None
 
     @property
     def tracking(self) -> bool:
-        return self._search is None
+        return self._test.phase is not Phase.SEARCHING
 
     @property
     def carrier(self) -> int:
@@ -91,12 +99,12 @@ class Supervisor:
 
     def search(self, centre: int, *, recentre: bool = False, confirm: bool = False) -> None:
         """Start a search around `centre`. With `confirm`, the state is "lost" until it widens."""
-        contrast, puzzled = self.health().contrast, self._test.disproved
+        contrast, disproved = self.health().contrast, self._test.phase is Phase.DISPROVED
         self._tracked = self._state if self.tracking else self._tracked
         self._search = self._finder.find(
-            centre, contrast, recentre=recentre, confirm=confirm, puzzled=puzzled
+            centre, contrast, recentre=recentre, confirm=confirm, checks_failed=disproved
         )
-        self._test.restart(self._controller, centre, self._shots)
+        self._test.restart(self._controller, centre, self._shots, Phase.SEARCHING)
         self._dwell_at(next(self._search))
 
     def keep_within(self, limits: Callable[[], Limits]) -> None:
@@ -115,76 +123,93 @@ class Supervisor:
         self._state = self._controller.densify_checks(self._state, _AFTER_HOLD)
 
     def run(self, shots: int) -> Judged:
-        """Run one block of at most `shots` shots. Call `decide` once it has been handed on."""
-        backend = self._backend
+        """Run one block of at most `shots` shots. Hand it on before the `next_action`."""
+        backend, controller = self._backend, self._controller
         if not self.tracking:
-            shots = min(shots, DWELL - len(self._seen))
-            return self._take(*backend.run(self._dwell, self._state, shots, None))
-        if (time_s := backend.next_shot_s()) is not None:
-            self._state = self._controller.catch_up(self._state, time_s)
-        if backend.can_take_back:
-            shots = min(shots, _FIRST_BLOCK + self._shots - self._tracked_from)
-        return self._take(*backend.run(self._controller, self._state, shots, None))
+            controller, shots = self._dwell, min(shots, DWELL - len(self._seen))
+        else:
+            if (time_s := call_backend(backend.next_shot_s)) is not None:
+                self._state = controller.catch_up(self._state, time_s)
+            if backend.can_take_back:
+                shots = min(shots, _FIRST_BLOCK + self._shots - self._tracked_from)
+        self.playing = True
+        return self._take(*call_backend(self._play, controller, shots))
 
     def drain(self) -> Judged | None:
         """Stop a device that plays on, and judge what it played meanwhile."""
-        rest = self._backend.drain() if self._backend.steerable else None
+        self.playing = False
+        self._check.forget_silence()
+        rest = call_backend(self._stop) if self._backend.steerable else None
         return None if rest is None else self._take(*rest)
 
-    def changes_course(self, now_s: float) -> bool:
-        """Whether `decide` is about to start a search, or to ask for more checks."""
-        due = self._test.gave_up or self._overdue(now_s) or self._dawdling()
-        return self.tracking and self._backend.steerable and bool(due)
+    def next_action(self, now_s: float) -> Callable[[], None] | None:
+        """What is due before the next block: the search's next step, a search, or more checks."""
+        if not self.tracking:
+            return partial(self._search_on, now_s) if len(self._seen) == DWELL else None
+        if self._test.phase in SEARCH_DUE:
+            return self._lose
+        if not self._backend.steerable:
+            return None
+        if self._checks_too_sparse():
+            return self._densify_checks
+        overdue = now_s - self._verified_s > (self._lock.verify_every_s or np.inf)
+        return self._verify if overdue else None
 
-    def decide(self, now_s: float) -> None:
-        """Move the search on, or start one."""
-        if self._search is not None:
-            if len(self._seen) == DWELL:
-                try:
-                    self._dwell_at(self._search.send(self._seen))
-                except StopIteration as found:
-                    self._search, self._verified_s = None, now_s
-                    self._track_from(found.value)
-                    if not self._test.troubled:  # Otherwise only a lock clears the trouble.
-                        self._finder.clear()
-                    if fallen := self._test.fallen():
-                        self._finder.report(fallen)
-                    if not self.trouble:
-                        self._announce("searching", CHECKING)
-        elif self._test.gave_up:
-            self._lose(self._test.gave_up)
-        elif self._backend.steerable and self._dawdling():
-            self._state = self._controller.densify_checks(self._state, MOST_DOUBT)
-        elif self._backend.steerable and self._overdue(now_s):
-            self._announce(
-                "searching", "verifying that the readout follows the qubit", self.confirmed_to
-            )
-            self.search(self.good_carrier)
+    def _search_on(self, now_s: float) -> None:
+        try:
+            self._dwell_at(self._search.send(self._seen))
+        except StopIteration as found:
+            self._verified_s = now_s
+            self._track_from(found.value)
+            if not self._test.troubled:  # Otherwise only a lock clears the trouble.
+                self._finder.clear()
+            if drop := self._test.contrast_drop():
+                self._finder.report(drop)
+            if not self.trouble:
+                self._announce("searching", CHECKING)
 
-    def _overdue(self, now_s: float) -> bool:
-        return now_s - self._verified_s > (self._lock.verify_every_s or np.inf)
+    def _verify(self) -> None:
+        self._announce(
+            "searching", "verifying that the readout follows the qubit", self.confirmed_to
+        )
+        self.search(self.good_carrier)
 
-    def _dawdling(self) -> bool:
+    def _checks_too_sparse(self) -> bool:
         """Whether the checks have grown sparse before they have shown the lock."""
         return self._test.proving and self._state.schedule & DOUBTS <= CALM * DOUBT
 
-    def _lose(self, reason: str) -> None:
+    def _densify_checks(self) -> None:
+        self._state = self._controller.densify_checks(self._state, MOST_DOUBT)
+
+    def _lose(self) -> None:
+        test, trouble = self._test, self._test.gave_up
+        assert trouble
         if not self._backend.steerable:
-            self._finder.report(reason, following=True)
-            self._test.restart(self._controller, self.carrier, self._shots)
+            self._finder.report(trouble, following=True)
+            test.restart(self._controller, self.carrier, self._shots, Phase.PROVING)
             return
-        if self._test.troubled:
-            self._finder.report(self.trouble or reason)
-        elif not self._test.was_lost:
-            self._announce("lost", reason)
+        if test.troubled:
+            self._finder.report(self._finder.trouble or trouble)
+        elif test.phase is not Phase.GIVEN_UP:
+            self._announce("lost", trouble.text, self.confirmed_to)
         self.search(self.good_carrier, recentre=True, confirm=True)
+
+    def _play(self, controller: Controller, shots: int) -> tuple[Block, State]:
+        block, state = self._backend.run(controller, self._state, shots, None)
+        return self._check.passed(block, len(controller.probes)), state
+
+    def _stop(self) -> tuple[Block, State] | None:
+        if (rest := self._backend.drain()) is None:
+            return None
+        return self._check.passed(rest[0], len(self._controller.probes)), rest[1]
 
     def _take(self, block: Block, state: State) -> Judged:
         if self.tracking:
             block = self._completed(block)
             verdict = self._test.judge(block, self._shots)
             if verdict.judged < len(block) and self._backend.can_take_back:
-                block, state = self._backend.take_back(verdict.judged)
+                block, state = call_backend(self._backend.take_back, verdict.judged)
+                self._check.last_s = float(block.time_s[-1])
                 verdict = verdict._replace(locked=verdict.locked[: len(block)])
             if verdict.changes:
                 self._finder.clear()
@@ -201,10 +226,11 @@ class Supervisor:
             return block
         trace = controller.trace(self._state, block.outcome)
         if not np.array_equal(trace.played, block.carrier):
-            raise BackendError(
+            error = BackendError(
                 "it did not play where the controller asked. One that runs the rule by itself "
                 "needs lock.check_every = 0, and a rule that does not scout"
             )
+            raise BackendFault(error)
         return replace(block, estimate=trace.estimate.astype(np.int32), check=trace.check)
 
     def _dwell_at(self, carrier: int) -> None:
@@ -214,4 +240,4 @@ class Supervisor:
         controller, before = self._controller, self._tracked
         self._state = controller.restart(before, carrier) if before else controller.start(carrier)
         self._tracked_from = self._shots
-        self._test.restart(controller, carrier, self._shots)
+        self._test.restart(controller, carrier, self._shots, Phase.PROVING)
