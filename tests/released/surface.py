@@ -29,6 +29,7 @@ MODULES = [
     "atm_tracker",
     "atm_tracker.analysis",
     "atm_tracker.design",
+    "atm_tracker.driver_api",
     "atm_sim",
     "atm_sim.compare",
     "atm_sim.reproduce",

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,22 @@ from atm_drivers.opx.lab import Lab, load_lab
 from atm_drivers.opx.program import Order
 from atm_drivers.opx.shots import ShotReader
 from atm_drivers.opx.tracking_job import TrackingJob
-from atm_drivers.sequencer.run_ahead import RunAheadBackend
-from atm_tracker.backends.group import BackendGroup
-from atm_tracker.backends.seam import Backend, Options
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.base.units import seconds
-from atm_tracker.config.loading import Config, ConfigSource, load_config
-from atm_tracker.control.base import Controller, State
-from atm_tracker.control.real_time import RealTimeController
+from atm_drivers.sequencer.run_ahead import RunAheadBackend, Truth
+from atm_tracker.driver_api import (
+    Backend,
+    BackendError,
+    BackendGroup,
+    Config,
+    ConfigSource,
+    Controller,
+    InputError,
+    Options,
+    RealTimeController,
+    State,
+    load_config,
+    require_qubits,
+    seconds,
+)
 
 _LEAD_S = 2.0  # how far the job may play beyond what the host has read
 _POLL_S, _ROUND_S = 0.05, 0.02
@@ -31,8 +39,7 @@ def open_backend(config: Config, options: Options) -> Backend:
 
 
 def open_group(qubits: Mapping[str, Config], options: Options) -> BackendGroup:
-    configs = list(qubits.values())
-    return OpxGroup(Instrument(configs, load_lab(configs[0])))
+    return OpxGroup(qubits)
 
 
 class QubitBackend(RunAheadBackend):
@@ -41,7 +48,16 @@ class QubitBackend(RunAheadBackend):
     evenly_spaced, keeps_rate = False, True
     _reader: ShotReader
 
-    def __init__(self, instrument: Instrument, number: int, *, waits: bool = True) -> None:
+    def __init__(
+        self,
+        instrument: Instrument,
+        number: int,
+        *,
+        waits: bool = True,
+        truth: Truth | None = None,
+        on_close: Callable[[], object] | None = None,
+    ) -> None:
+        super().__init__(instrument.clock, truth, on_close)
         self.instrument, self._number, self._waits = instrument, number, waits
         self.grid = instrument.plan.drives[number].grid
         self._lead = round(_LEAD_S / instrument.period_s) + 2
@@ -52,7 +68,8 @@ class QubitBackend(RunAheadBackend):
 
     def load(self, controller: Controller) -> None:
         self.instrument.load(self._number, controller)
-        self._notes = tuple(dict.fromkeys([*self._notes, *self.instrument.connection.notes]))
+        for note in self.instrument.connection.notes:
+            self.warn_once(note)
 
     def pause(self) -> None:
         try:
@@ -64,7 +81,7 @@ class QubitBackend(RunAheadBackend):
         self._forget()
         self.instrument.reconnect()
 
-    def close(self) -> None:
+    def _release(self) -> None:
         with suppress(BackendError, InputError):
             self.pause()
         self.instrument.close(self._number)
@@ -78,19 +95,19 @@ class QubitBackend(RunAheadBackend):
         before, began_s, job = self._job, instrument.now_s(), self._ready_job()
         values = instrument.trackers[self._number].shot.values(controller, state)
         self._heard_s, self._last_cycle = began_s if job is before else instrument.now_s(), None
-        with instrument.talking(job):
+        with instrument.vendor_errors(job):
             self._allow(job, shots, values)
 
     def _fetch(self, shots: int) -> bool:
         job, reader, instrument = self._job, self._reader, self.instrument
         assert job
-        with instrument.talking(job):
+        with instrument.vendor_errors(job):
             wanted = min(shots, self._lead // 2, instrument.job_shots - reader.count)
             if self._limit - reader.count < wanted and job.alive():
                 self._allow(job, shots)
             if self._waits:
                 due_s = (self._limit - reader.count) * instrument.period_s
-                instrument.clock.sleep(min(due_s, _POLL_S))
+                self.clock.sleep(min(due_s, _POLL_S))
             alive = job.alive()
             if self._read(job):
                 if alive and job.rest != instrument.pacer.rest:
@@ -98,7 +115,7 @@ class QubitBackend(RunAheadBackend):
             elif not alive and reader.complete():
                 if not job.took_an_order():
                     raise BackendError("the job ended by itself, and had taken no order")
-                self._notes += ("The shots paused, as their job had ended. A new one follows.",)
+                self.warn("The shots paused, as their job had ended. A new one follows.")
                 return False
             elif instrument.now_s() - self._heard_s > instrument.timeout_s + instrument.period_s:
                 reader.check()
@@ -108,7 +125,7 @@ class QubitBackend(RunAheadBackend):
     def _stop(self) -> None:
         job, reader, self._limit = self._job, self._reader, 0
         assert job
-        with self.instrument.talking(job):
+        with self.instrument.vendor_errors(job):
             done = job.ask(Order(self._number, 0, job.rest)) if job.alive() else None
 
             def all_read() -> bool:
@@ -132,8 +149,7 @@ class QubitBackend(RunAheadBackend):
         if not len(new.outcome):
             return False
         time_s = job.origin_s + new.cycle * CYCLE_S
-        truth = instrument.larmor_hz(job, self._number, slice(first, self._reader.count))
-        self._arrived(new.outcome, time_s, played=new.played, larmor_hz=truth)
+        self._arrived(new.outcome, time_s, played=new.played, job=job.job.id, first=first)
         if self._last_cycle is None:
             self._lag_s, periods = float(time_s[0]) - self._heard_s, np.diff(new.cycle)
         else:
@@ -148,11 +164,11 @@ class QubitBackend(RunAheadBackend):
         instrument = self.instrument
         if self._job and self._reader.count >= instrument.job_shots:
             instrument.end_job(self._job)
-        with instrument.talking():
+        with instrument.vendor_errors():
             job = instrument.ready_job(self._number)
         if job is not self._job:
             if self._job and self._reader.count >= instrument.job_shots:
-                self._notes += ("The shots paused for a new job, as the last was full.",)
+                self.warn("The shots paused for a new job, as the last was full.")
             element = instrument.plan.drives[self._number].element
             self._job, self._reader = job, ShotReader(job.job, element)
         return job
@@ -177,19 +193,59 @@ class OpxBackend(QubitBackend):
         finish: Callable[[], object] | None = None,
     ) -> None:
         config = load_config(config).one()
-        given = vars(Lab(qua_config, initialize, during_probe, read, finish))
-        lab = replace(load_lab(config), **{k: v for k, v in given.items() if v is not None})
+        lab = load_lab(config).updated(Lab(qua_config, initialize, during_probe, read, finish))
         super().__init__(Instrument([config], lab, machine), 0)
 
 
-class OpxGroup(BackendGroup):
-    """Several qubits in one job, where they take their turns by themselves."""
+class SharedJob(BackendGroup):
+    """Several qubits in one job, where they take their turns by themselves.
 
-    def __init__(self, instrument: Instrument) -> None:
-        self.instrument, numbered = instrument, enumerate(instrument.plan.configs)
+    A twin gives a truth for each, in their order.
+    """
+
+    def __init__(
+        self,
+        instrument: Instrument,
+        truths: Sequence[Truth] = (),
+        on_close: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.instrument, self._on_close = instrument, on_close
         super().__init__(
-            {config.qubit.name: QubitBackend(instrument, n, waits=False) for n, config in numbered}
+            {
+                config.qubit.name: QubitBackend(instrument, number, waits=False, truth=truth)
+                for number, (config, truth) in enumerate(
+                    zip_longest(instrument.plan.configs, truths)
+                )
+            }
         )
 
     def end_round(self, shots: int) -> None:
         self.instrument.clock.sleep(_ROUND_S)
+
+    def close(self) -> None:
+        try:
+            super().close()
+        finally:
+            self._on_close()
+
+
+class OpxGroup(SharedJob):
+    """The same for `config.qubits`, to be passed to `TrackerGroup`.
+
+    Each function needs the argument `qubit`, which is given the qubit's name.
+    """
+
+    def __init__(
+        self,
+        qubits: Mapping[str, Config],
+        *,
+        machine: Any = None,
+        qua_config: dict[str, Any] | None = None,
+        initialize: Callable[..., object] | None = None,
+        during_probe: Callable[..., object] | None = None,
+        read: Callable[..., Any] | None = None,
+        finish: Callable[..., object] | None = None,
+    ) -> None:
+        configs = list(require_qubits(qubits).values())
+        lab = load_lab(configs[0]).updated(Lab(qua_config, initialize, during_probe, read, finish))
+        super().__init__(Instrument(configs, lab, machine))

@@ -7,15 +7,13 @@ from typing import Any
 
 from qm import generate_qua_script, qua
 
-from atm_drivers.opx.job import talking
+from atm_drivers.opx.job import vendor_errors
 from atm_drivers.opx.lab import load_lab
-from atm_drivers.opx.plan import Plan
+from atm_drivers.opx.plan import OpxLayout
 from atm_drivers.opx.tracker import QuaTracker
-from atm_tracker.base.units import hz
-from atm_tracker.cli.compile import Compiled
-from atm_tracker.config import Config
+from atm_drivers.sequencer.report import common_rows, compile_each
+from atm_tracker.driver_api import Compiled, Config, hz
 
-FORMAT_VERSION = 1
 _NOT_CHECKED = (
     "not checked",
     "QM's compiler, which runs only on the instrument: use selftest there",
@@ -27,28 +25,23 @@ _TRACKER = (
 
 
 def compile_program(config: Config) -> Compiled:
-    configs = list(config.qubits.values()) or [config]
-    plan = Plan(configs, load_lab(configs[0]))
-    trackers = [QuaTracker(each, plan.lab_config) for each in configs]
-    program = plan.program(trackers)
+    configs = list(config.each().values())
+    plan = OpxLayout(configs, load_lab(configs[0]))
+    trackers = {name: QuaTracker(each, plan.lab_config) for name, each in config.each().items()}
+    program = plan.program(list(trackers.values()))
     literal = pprint.pformat(plan.qua_config, width=100, compact=True, sort_dicts=False)
     files: dict[str, str | bytes] = {
         "tracker_qua.py": _script(_TRACKER, program.qua, program.variables),
         "qua_config.py": f'"""The QUA config, with the probes."""\n\nconfig = {literal}\n',
     }
-    result: dict[str, Any] = {"format_version": FORMAT_VERSION, "device": "OPX", "warnings": []}
-    if not config.qubits:
-        files["shot_qua.py"] = _shot(trackers[0])
-        result |= _result(trackers[0])
-        return Compiled(files, result, [*_rows(result), _NOT_CHECKED])
-    names = list(config.qubits)
-    result["qubits"] = dict(zip(names, map(_result, trackers), strict=True))
-    result["turns"] = [[names[number] for number in turn] for turn in plan.turns]
-    rows = [("a round", ", then ".join(" beside ".join(turn) for turn in result["turns"]))]
-    for name, tracker in zip(names, trackers, strict=True):
-        files[f"shot_qua_{name}.py"] = _shot(tracker)
-        rows += [(f"{name}: {label}", text) for label, text in _rows(result["qubits"][name])]
-    return Compiled(files, result, [*rows, _NOT_CHECKED])
+    each = compile_each(
+        config, "OPX", lambda name: _compile(trackers[name]), lambda name, _: f"shot_qua_{name}.py"
+    )
+    result, rows = each.result, [*each.rows, _NOT_CHECKED]
+    if "qubits" in result:
+        result["turns"] = [[list(trackers)[number] for number in turn] for turn in plan.turns]
+        rows.insert(0, ("a round", ", then ".join(map(" beside ".join, result["turns"]))))
+    return Compiled(files | each.files, result, rows)
 
 
 def _shot(tracker: QuaTracker) -> str:
@@ -59,9 +52,9 @@ def _shot(tracker: QuaTracker) -> str:
     return _script(_SHOT, shot, {**macro.variables, "flipped": flipped})
 
 
-def _result(tracker: QuaTracker) -> dict[str, Any]:
+def _compile(tracker: QuaTracker) -> Compiled:
     drive, grid, shot = tracker.drive, tracker.grid, tracker.shot
-    return {
+    result = {
         "rule": shot.controller.rule.function.__name__,
         "element": drive.element,
         "band_hz": [grid.low_hz, grid.to_hz(grid.top)],
@@ -71,27 +64,21 @@ def _result(tracker: QuaTracker) -> dict[str, Any]:
         "waveform_samples": len(drive.samples),
         "assignments_per_shot": len(shot.aim) + len(shot.update),
         "checked_shots": tracker.checked_shots,
+        "warnings": [],
     }
-
-
-def _rows(result: dict[str, Any]) -> list[tuple[str, str]]:
-    band, oscillator = (
-        " to ".join(hz(end, 8) for end in result[key]) for key in ("band_hz", "oscillator_hz")
-    )
-    samples = f"{result['waveform_samples']:,} samples at {hz(result['sample_rate_hz'])}"
-    return [
-        ("program", f"{result['rule']} in QUA, on the element {result['element']!r}"),
-        ("band", f"{band}, in steps of {hz(result['resolution_hz'])}"),
-        ("IF", oscillator),
-        ("waveforms", f"4 of {samples}"),
+    rows = common_rows(
+        result,
+        f"in QUA, on the element {drive.element!r}",
+        ("IF", ""),
+        ("waveforms", f"4 of {len(drive.samples):,} samples at {hz(drive.sample_rate_hz)}"),
         ("a shot", f"{result['assignments_per_shot']} assignments"),
-        ("check", f"equal to the Python rule on all of {result['checked_shots']:,} shots"),
-    ]
+    )
+    return Compiled({"shot_qua.py": _shot(tracker)}, result, rows)
 
 
 def _script(title: str, program: Any, variables: Mapping[str, Any]) -> str:
     """The SDK's own listing, with our names in place of its numbers."""
-    with talking():
+    with vendor_errors():
         text: str = generate_qua_script(program)
     names = {variable.unwrapped.variable.name: name for name, variable in variables.items()}
     text = text[text.index("from qm") : text.rindex("\nconfig = ")].strip()

@@ -6,9 +6,8 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
-from atm_tracker.base.units import hz
-from atm_tracker.config import Config
-from atm_tracker.config.fields import (
+from atm_tracker.driver_api import (
+    Config,
     Count,
     File,
     Flag,
@@ -16,6 +15,7 @@ from atm_tracker.config.fields import (
     Number,
     Problem,
     Section,
+    hz,
     key_of,
     quantity,
 )

@@ -9,8 +9,8 @@ from qm import QopCaps, QuantumMachinesManager
 
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import Drive, QuaConfig, plain_copy
-from atm_drivers.opx.job import talking
-from atm_tracker.base.errors import BackendError, InputError
+from atm_drivers.opx.job import vendor_errors
+from atm_tracker.driver_api import BackendError, InputError
 
 _LEAST_QOP2 = (2, 6)  # which mends wrong results of calculations
 
@@ -49,7 +49,7 @@ class Connection:
         """Also after a fault. Our own machine is taken up again if it is still open."""
         if self._given:
             return
-        with talking():
+        with vendor_errors():
             self.manager = self.manager or connect(self._opx)  # Its channel mends itself.
             wanted, open_ids = self._opx.machine or self._own_id, self.manager.list_open_qms()
             self.machine = self.manager.get_qm(wanted) if wanted in open_ids else None
@@ -69,7 +69,7 @@ class Connection:
             )
 
     def borrowed_config(self) -> QuaConfig:
-        with talking():
+        with vendor_errors():
             qua_config: QuaConfig = plain_copy(self.machine.get_config())
         return qua_config
 
@@ -91,7 +91,7 @@ class Connection:
         supports = self.manager.capabilities.supports
         keep = supports(QopCaps.keeping_dc_offsets) and not supports(QopCaps.qop3)
         try:
-            with talking():
+            with vendor_errors():
                 self.machine = self.manager.open_qm(
                     qua_config,
                     close_other_machines=False,
@@ -100,7 +100,7 @@ class Connection:
         except BackendError as error:
             if "Config" in type(error.__cause__).__name__:
                 raise InputError(f"opx.file: the SDK refuses the QUA config. {error}") from None
-            with talking():
+            with vendor_errors():
                 others = ", ".join(self.manager.list_open_qms())
             hint = f" These machines are open, and opx.machine can borrow one: {others}."
             raise BackendError(f"{error}{hint if others else ''}") from error
@@ -115,7 +115,7 @@ class Connection:
     def close(self) -> None:
         """Our own machine stays open if closing it would move a gate, or cancel someone's job."""
         if self._own_id and self.machine is not None and not self._leave_open:
-            with suppress(BackendError), talking():
+            with suppress(BackendError), vendor_errors():
                 if not self._in_use():
                     self.machine.close()
         self._own_id = None

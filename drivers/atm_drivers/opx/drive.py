@@ -11,11 +11,7 @@ from typing import Any
 import numpy as np
 
 from atm_drivers.opx.config import OpxSection
-from atm_tracker.base.arrays import Complexes
-from atm_tracker.base.errors import InputError, nearest
-from atm_tracker.base.grid import Grid
-from atm_tracker.base.units import hz, seconds
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Complexes, Config, Grid, InputError, hz, nearest, seconds
 
 QuaConfig = dict[str, Any]
 OPERATIONS = ("atm_pulse", "atm_mirror")

@@ -1,18 +1,15 @@
 """Follow the tracking shots in a user's own job."""
 
-import time
 from typing import Any
 
 import numpy as np
 
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import CYCLE_S, Drive
-from atm_drivers.opx.job import Job, Unreachable, talking
+from atm_drivers.opx.job import Job, Unreachable, vendor_errors
 from atm_drivers.opx.shots import ShotReader
-from atm_drivers.sequencer.run_ahead import FollowingBackend
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.config import Config
-from atm_tracker.control.base import Controller
+from atm_drivers.sequencer.following import FollowingBackend
+from atm_tracker.driver_api import BackendError, Config, Controller, InputError
 
 _POLL_S = 0.02
 
@@ -23,6 +20,7 @@ class Follower(FollowingBackend):
     def __init__(self, drive: Drive, job: Any, config: Config) -> None:
         if not hasattr(job, "push_to_input_stream"):
             raise InputError(f"job: {type(job).__name__} must be a job that the SDK returned.")
+        super().__init__()
         self.grid, self._job = drive.grid, Job(job)
         self._reader = ShotReader(self._job, drive.element)
         self._timeout_s = config.section(OpxSection).timeout_s
@@ -34,13 +32,13 @@ class Follower(FollowingBackend):
     def _fetch(self, shots: int) -> bool:
         """The server keeps the shots, so none is lost while it cannot be reached."""
         try:
-            with talking():
+            with vendor_errors():
                 more = self._poll()
         except Unreachable:
-            self._silent_since_s = self._silent_since_s or time.monotonic()
-            if time.monotonic() - self._silent_since_s > self._timeout_s:
+            self._silent_since_s = self._silent_since_s or self.clock.now_s()
+            if self.clock.now_s() - self._silent_since_s > self._timeout_s:
                 raise
-            time.sleep(_POLL_S)
+            self.clock.sleep(_POLL_S)
             return True
         self._silent_since_s = None
         return more
@@ -58,7 +56,7 @@ class Follower(FollowingBackend):
             self._check_rate(time_s)
             return True
         if status in ("queued", "running") or (started and not self._reader.complete()):
-            time.sleep(_POLL_S)
+            self.clock.sleep(_POLL_S)
             return True
         if status == "failed":
             raise BackendError(f"the job {job.id} failed: {'; '.join(job.errors())}")

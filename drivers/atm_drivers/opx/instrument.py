@@ -7,17 +7,14 @@ from typing import Any
 
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.connection import Connection
-from atm_drivers.opx.job import talking
+from atm_drivers.opx.job import vendor_errors
 from atm_drivers.opx.lab import Lab
-from atm_drivers.opx.plan import Plan
+from atm_drivers.opx.plan import OpxLayout
 from atm_drivers.opx.program import TrackingProgram
 from atm_drivers.opx.tracker import QuaTracker
 from atm_drivers.opx.tracking_job import TrackingJob
 from atm_drivers.sequencer.clock import Clock
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import BackendError, FinalError, InputError
-from atm_tracker.config import Config
-from atm_tracker.control.base import Controller
+from atm_tracker.driver_api import BackendError, Config, Controller, FinalError, InputError
 
 
 class Instrument:
@@ -25,9 +22,11 @@ class Instrument:
 
     job_shots = 2**28
     """A new job follows after this many, before its item counter or the server's store is full."""
-    clock = Clock()
 
-    def __init__(self, configs: Sequence[Config], lab: Lab, machine: Any = None) -> None:
+    def __init__(
+        self, configs: Sequence[Config], lab: Lab, machine: Any = None, clock: Clock | None = None
+    ) -> None:
+        self.clock = clock or Clock()
         self.timeout_s = (opx := configs[0].section(OpxSection)).timeout_s
         self.period_s, self._opened_s = 1 / configs[0].loop.shot_rate_hz, self.clock.now_s()
         self.connection = connection = Connection(opx, machine)
@@ -35,7 +34,7 @@ class Instrument:
             if connection.borrowed:
                 connection.connect()
                 lab = replace(lab, config=connection.borrowed_config())
-            self.plan = Plan(configs, lab)
+            self.plan = OpxLayout(configs, lab)
             if not connection.borrowed:
                 connection.connect()
         except BaseException:
@@ -85,7 +84,7 @@ class Instrument:
         """The present job, unless `job` is an older one. Out of reach, it ends by itself."""
         if self._job and job in (None, self._job):
             job, self._job = self._job, None
-            with suppress(BackendError), talking():
+            with suppress(BackendError), vendor_errors():
                 job.end(self.period_s)
 
     def release(self, number: int) -> None:
@@ -100,25 +99,18 @@ class Instrument:
 
     def close(self, number: int) -> None:
         if self._open == {number}:
-            self._shut()
+            self.end_job()
+            self.connection.close()
         self._open.discard(number)
 
-    def larmor_hz(self, job: TrackingJob, number: int, shots: slice) -> Floats | None:
-        """Only a twin knows."""
-        return None
-
     @contextmanager
-    def talking(self, job: TrackingJob | None = None) -> Iterator[None]:
+    def vendor_errors(self, job: TrackingJob | None = None) -> Iterator[None]:
         """A fault spoils the job. The other qubits read its last shots, and go on in the next."""
         try:
-            with talking():
+            with vendor_errors():
                 yield
         except BaseException as error:
             if isinstance(error, FinalError) and self._job and job in (None, self._job):
                 self._cancelled = error
             self.end_job(job)
             raise
-
-    def _shut(self) -> None:
-        self.end_job()
-        self.connection.close()

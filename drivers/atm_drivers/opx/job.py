@@ -17,8 +17,7 @@ from qm.exceptions import (
     StreamProcessingDataLossError,
 )
 
-from atm_tracker.base.arrays import Ints
-from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.driver_api import BackendError, InputError, Ints
 
 # The SDK turns these on for itself, and sets them off with every config that it loads.
 warnings.filterwarnings("ignore", ".* removed in marshmallow 4", DeprecationWarning)
@@ -53,7 +52,7 @@ class _Log(logging.Handler):
 
 
 @contextmanager
-def talking() -> Iterator[None]:
+def vendor_errors() -> Iterator[None]:
     """Our calls print nothing, even if the user's `import qm` came first and set that up."""
     logger, log = logging.getLogger("qm"), _Log()
     theirs = [handler for handler in logger.handlers if not isinstance(handler, _Log)]
@@ -79,7 +78,7 @@ def talking() -> Iterator[None]:
 
 
 class Job:
-    """`handle` is the SDK's job. Call its methods while `talking`."""
+    """`handle` is the SDK's job. Call its methods inside `vendor_errors`."""
 
     def __init__(self, handle: Any) -> None:
         self.handle, self.id = handle, handle.id

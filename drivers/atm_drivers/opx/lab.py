@@ -11,8 +11,7 @@ from typing import Any
 
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import QuaConfig
-from atm_tracker.base.errors import InputError
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, InputError
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,10 @@ class Lab:
     read: Callable[[], Any] | None = None
     """Returns a QUA bool: whether the spin flipped."""
     finish: Callable[[], object] | None = None
+
+    def updated(self, given: "Lab") -> "Lab":
+        """With all that `given` has in the place of its own."""
+        return replace(self, **{name: v for name, v in vars(given).items() if v is not None})
 
     def of(self, qubit: str, *, required: bool) -> "Lab":
         """Each function that has the argument `qubit` is given this name."""

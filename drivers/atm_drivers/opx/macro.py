@@ -19,7 +19,7 @@ from atm_drivers.sequencer.form import (
     is_test,
 )
 from atm_drivers.sequencer.shot import CARRIER, OUTCOME, PLAYED, PROBE, Shot
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import InputError
 
 OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul},

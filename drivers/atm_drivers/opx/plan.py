@@ -11,12 +11,10 @@ from atm_drivers.opx.program import Part, TrackingProgram
 from atm_drivers.opx.readout import with_built_in_steps
 from atm_drivers.opx.timing import Pacer
 from atm_drivers.opx.tracker import QuaTracker
-from atm_tracker.base.errors import InputError
-from atm_tracker.config import Config
-from atm_tracker.config.group import take_turns
+from atm_tracker.driver_api import Config, InputError, take_turns
 
 
-class Plan:
+class OpxLayout:
     """Qubits are numbered as in `configs`. Raises `InputError` for what cannot be played."""
 
     def __init__(self, configs: Sequence[Config], lab: Lab) -> None:

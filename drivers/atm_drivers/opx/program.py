@@ -16,7 +16,7 @@ from qm import qua
 from atm_drivers.opx.drive import CYCLE_S
 from atm_drivers.opx.lab import Lab
 from atm_drivers.opx.tracker import QuaTracker
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import InputError
 
 ORDERS, RECEIPTS = "atm_orders", "atm_receipts"
 IDLE_S, EVERY_QUBIT = 5.0, -1

@@ -11,9 +11,7 @@ from atm_drivers.opx.drive import CYCLE_S, QuaConfig, find_element
 from atm_drivers.opx.lab import Lab
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.discriminator import require_threshold
-from atm_tracker.base.errors import InputError, nearest
-from atm_tracker.base.units import seconds
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, InputError, nearest, seconds
 
 _MAX_SLICES = 1000
 

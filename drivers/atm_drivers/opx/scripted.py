@@ -9,13 +9,13 @@ from typing import Any
 from qm import qua
 
 from atm_drivers.opx.config import OpxSection
-from atm_drivers.opx.job import Job, talking
+from atm_drivers.opx.job import Job, vendor_errors
 from atm_drivers.opx.macro import Macro, stream_names
 from atm_drivers.opx.tracker import QuaTracker
 from atm_drivers.opx.tracking_job import wait_for
 from atm_drivers.sequencer.check import MadeUpQubit, Trial
 from atm_drivers.sequencer.clock import Clock
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError
 
 _SHOTS = 1000  # from each start; all the outcomes have to fit the data memory
 
@@ -36,10 +36,10 @@ def run_scripted(machine: Any, tracker: QuaTracker, clock: Clock) -> int:
         stream_names(tracker.drive.element)[0],
         tracker.config.section(OpxSection).timeout_s,
     )
-    with talking():
+    with vendor_errors():
         job = Job.queue(machine, _program(tracker, trials))
     try:
-        with talking():
+        with vendor_errors():
             wait_for(
                 lambda: job.status() not in ("queued", "running"), "did not end", clock, timeout_s
             )
@@ -49,7 +49,7 @@ def run_scripted(machine: Any, tracker: QuaTracker, clock: Clock) -> int:
             wait_for(lambda: not stream.is_processing(), "sent no results", clock, timeout_s)
             found = job.fetch(name, 0, len(expected)).tolist()
     finally:
-        with suppress(BackendError), talking():
+        with suppress(BackendError), vendor_errors():
             job.cancel()
     for number, (word, right) in enumerate(zip(found, expected, strict=True)):
         if word != right:

@@ -10,10 +10,7 @@ from atm_drivers.opx.backend import QubitBackend
 from atm_drivers.opx.drive import CYCLE_S
 from atm_drivers.opx.scripted import run_scripted
 from atm_drivers.sequencer.selftest import SequencerSteps
-from atm_tracker.backends.seam import Options
-from atm_tracker.backends.selftest import Failed, Found, Step, Steps
-from atm_tracker.base.units import hz, seconds
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, Failed, Found, Options, Step, Steps, hz, seconds
 
 
 def steps(config: Config, options: Options) -> Steps:
@@ -31,9 +28,6 @@ def steps(config: Config, options: Options) -> Steps:
 
 class OpxSteps(SequencerSteps):
     backend: QubitBackend
-
-    def now_s(self) -> float:
-        return self.backend.instrument.clock.now_s()
 
     def connect(self) -> Step:
         remedy = "Check opx.host, port and cluster, and the key or the file that the message names."

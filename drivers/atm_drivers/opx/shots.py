@@ -6,8 +6,7 @@ import numpy as np
 
 from atm_drivers.opx.job import LOST, Job
 from atm_drivers.opx.macro import stream_names
-from atm_tracker.base.arrays import Ints
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError, Ints
 
 _MAX_FETCH = 100_000
 _ERRORS_EVERY = 20  # polls
@@ -21,7 +20,7 @@ class Shots(NamedTuple):
 
 
 class ShotReader:
-    """Call its methods while `talking`."""
+    """Call its methods inside `vendor_errors`."""
 
     def __init__(self, job: Job, element: str) -> None:
         self._job, self._names = job, stream_names(element)

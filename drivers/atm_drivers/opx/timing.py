@@ -3,9 +3,7 @@
 import numpy as np
 
 from atm_drivers.opx.drive import CYCLE_S
-from atm_tracker.base.arrays import Floats, Ints
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.units import hz, seconds
+from atm_tracker.driver_api import Floats, InputError, Ints, hz, seconds
 
 _LEAST_REST = 4  # cycles, which is the shortest wait
 _FIRST_PERIODS, _LATER_PERIODS = 7, 64

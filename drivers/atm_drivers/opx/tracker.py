@@ -6,14 +6,16 @@ from atm_drivers.opx.check import check_macro
 from atm_drivers.opx.drive import QuaConfig, plan_drive
 from atm_drivers.opx.follow import Follower
 from atm_drivers.opx.macro import Macro
+from atm_drivers.sequencer.run_ahead import require_real_time
 from atm_drivers.sequencer.shot import lower_shot
-from atm_tracker.backends.seam import Backend
-from atm_tracker.base.errors import InputError
-from atm_tracker.config.loading import ConfigSource, load_config
-from atm_tracker.control.base import Controller
-from atm_tracker.control.build import build_controller
-from atm_tracker.control.real_time import RealTimeController
-from atm_tracker.control.rules import Rule
+from atm_tracker.driver_api import (
+    Backend,
+    ConfigSource,
+    Controller,
+    Rule,
+    build_controller,
+    load_config,
+)
 
 
 class QuaTracker:
@@ -35,12 +37,7 @@ class QuaTracker:
         """How long a probe lasts, in the 4 ns that `wait` counts."""
         if not isinstance(rule, Controller):
             rule = build_controller(config, self.grid, rule)
-        if not isinstance(rule, RealTimeController):
-            raise InputError(
-                f"controller.kind: {config.controller.kind!r} runs on the host, and the OPX needs "
-                'a real-time rule: "auto", "fixed", "binary-search" or "custom".'
-            )
-        self.shot = lower_shot(rule, branches=False)
+        self.shot = lower_shot(require_real_time(config, rule, "the OPX"), branches=False)
         self.checked_shots = check_macro(
             self.drive, self.shot, invert=config.backend.invert_readout
         )

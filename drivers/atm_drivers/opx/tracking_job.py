@@ -6,8 +6,7 @@ from typing import Any
 from atm_drivers.opx.job import Job
 from atm_drivers.opx.program import EVERY_QUBIT, ORDERS, RECEIPTS, Order, TrackingProgram
 from atm_drivers.sequencer.clock import Clock
-from atm_tracker.base.errors import BackendError, FinalError
-from atm_tracker.base.units import seconds
+from atm_tracker.driver_api import BackendError, FinalError, seconds
 
 _POLL_S = 0.005
 
@@ -22,7 +21,7 @@ def wait_for(condition: Callable[[], bool], trouble: str, clock: Clock, timeout_
 
 
 class TrackingJob:
-    """Call its methods while `talking`."""
+    """Call its methods inside `vendor_errors`."""
 
     def __init__(
         self, machine: Any, program: TrackingProgram, clock: Clock, timeout_s: float

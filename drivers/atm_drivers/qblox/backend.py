@@ -1,7 +1,8 @@
 """The back end: finite blocks, each replayed on the host and held to the drive's registers."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, suppress
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,21 @@ from atm_drivers.qblox.check import check_programs, signed
 from atm_drivers.qblox.plan import plan_qubit, plan_qubits
 from atm_drivers.qblox.programs import Programs
 from atm_drivers.sequencer.clock import Clock
-from atm_drivers.sequencer.run_ahead import RunAheadBackend
-from atm_tracker.backends.group import BackendGroup
-from atm_tracker.backends.seam import Backend, Options
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.config.loading import Config, ConfigSource, load_config
-from atm_tracker.control.base import Controller, State
-from atm_tracker.control.real_time import RealTimeController
+from atm_drivers.sequencer.run_ahead import RunAheadBackend, Truth
+from atm_tracker.driver_api import (
+    Backend,
+    BackendError,
+    BackendGroup,
+    Config,
+    ConfigSource,
+    Controller,
+    InputError,
+    Options,
+    RealTimeController,
+    State,
+    load_config,
+    require_qubits,
+)
 
 _FIRST_SHARE = 8  # The first block after a search or a hold is shorter, so as to be judged soon.
 
@@ -36,7 +44,14 @@ class QubitBackend(RunAheadBackend):
 
     keeps_rate = True
 
-    def __init__(self, blocks: Blocks, name: str) -> None:
+    def __init__(
+        self,
+        blocks: Blocks,
+        name: str,
+        truth: Truth | None = None,
+        on_close: Callable[[], object] | None = None,
+    ) -> None:
+        super().__init__(blocks.clock, truth, on_close)
         self.blocks, self.sequencers = blocks, blocks.qubits[name]
         self.plan = plan = self.sequencers.plan
         self.grid, self.block_shots = plan.grid, plan.block_shots
@@ -45,7 +60,6 @@ class QubitBackend(RunAheadBackend):
         self._order: Order | None = None
         self._last: Controller | None = None
         self._paused = False
-        self._warned: set[str] = set()
         self.sequencers.warnings += plan.warnings()
 
     @property
@@ -69,19 +83,19 @@ class QubitBackend(RunAheadBackend):
         try:
             self._abandon()
         finally:
-            with self.blocks.connection.talking():
+            with self.blocks.connection.vendor_errors():
                 self.sequencers.release()
 
     def reconnect(self) -> None:
         self._forget()
         self.sequencers.programs = None
         self.blocks.connection.mend()
-        with self.blocks.connection.talking():
+        with self.blocks.connection.vendor_errors():
             self.sequencers.halt()
             if self._paused:
                 self.sequencers.release()
 
-    def close(self) -> None:
+    def _release(self) -> None:
         """Raises `BackendError` if an output may have been left on."""
         with suppress(BackendError):
             self._abandon()
@@ -119,17 +133,17 @@ class QubitBackend(RunAheadBackend):
 
     def _claim(self) -> None:
         self._paused = False
-        with self.blocks.connection.talking():
+        with self.blocks.connection.vendor_errors():
             self.sequencers.claim(self.programs, self.blocks.places)
 
     def _take(self, order: Order) -> None:
         if order.error:
             raise order.error
-        assert order.outcome is not None and self._course
+        assert order.outcome is not None and self._current_run
         time_s = order.first_s + np.arange(order.shots) * self.plan.period_s
-        state = self._arrived(order.outcome, time_s, larmor_hz=self._larmor_hz())
+        state = self._arrived(order.outcome, time_s)
         shot, played = self.programs.shot, self._waiting[-1].carrier
-        expected = dict(zip(shot.persistent, shot.values(self._course[0], state), strict=True))
+        expected = dict(zip(shot.persistent, shot.values(self._current_run[0], state), strict=True))
         expected["checksum"] = signed(self.programs.checksum(played, order.outcome))
         for name, value in expected.items():
             if order.registers[name] != value:
@@ -139,31 +153,34 @@ class QubitBackend(RunAheadBackend):
                     f"{order.registers[name]} on the sequencer, but {value} by the replay. Does "
                     f"another program use it, or send the LINQ id {self.plan.qblox.outcome_id}?"
                 )
-        new = [text for text in dict.fromkeys(self.sequencers.warnings) if text not in self._warned]
-        self._notes += tuple(new)
-        self._warned.update(new)
+        for warning in self.sequencers.warnings:
+            self.warn_once(warning)
         self.sequencers.warnings.clear()
-
-    def _larmor_hz(self) -> Floats | None:
-        """At each shot of the last block. Only a twin knows."""
-        return None
 
 
 class QbloxBackend(QubitBackend):
     """Tracks one qubit on the instrument of `[qblox]`. Pass it to `Tracker` with the same config.
 
-    `cluster` is a `qblox_instruments.Cluster` that the lab has opened. It is never closed.
+    `cluster` is a `qblox_instruments.Cluster` that the lab has opened. It is never closed. The
+    other arguments are a twin's.
     """
 
-    clock = Clock()
-
-    def __init__(self, config: ConfigSource, *, cluster: Any = None) -> None:
+    def __init__(
+        self,
+        config: ConfigSource,
+        *,
+        cluster: Any = None,
+        clock: Clock | None = None,
+        truth: Truth | None = None,
+        on_close: Callable[[], object] | None = None,
+    ) -> None:
         name = (config := load_config(config).one()).qubit.name
-        super().__init__(Blocks({name: plan_qubit(config)}, cluster, self.clock), name)
+        blocks = Blocks({name: plan_qubit(config)}, cluster, clock or Clock())
+        super().__init__(blocks, name, truth, on_close)
 
-    def close(self) -> None:
+    def _release(self) -> None:
         try:
-            super().close()
+            super()._release()
         finally:
             self.blocks.connection.close()
 
@@ -175,11 +192,23 @@ class QbloxBackend(QubitBackend):
 class QbloxGroup(BackendGroup):
     """The same for `config.qubits`, to be passed to `TrackerGroup`."""
 
-    clock = Clock()
-
-    def __init__(self, qubits: Mapping[str, Config], *, cluster: Any = None) -> None:
-        self.blocks = Blocks(plan_qubits(qubits), cluster, self.clock)
-        super().__init__({name: self._member(name) for name in qubits})
+    def __init__(
+        self,
+        qubits: Mapping[str, Config],
+        *,
+        cluster: Any = None,
+        clock: Clock | None = None,
+        truths: Sequence[Truth] = (),
+        on_close: Callable[[], object] = lambda: None,
+    ) -> None:
+        self.clock, self._on_close = clock or Clock(), on_close
+        self.blocks = Blocks(plan_qubits(require_qubits(qubits)), cluster, self.clock)
+        super().__init__(
+            {
+                name: QubitBackend(self.blocks, name, truth)
+                for name, truth in zip_longest(qubits, truths)
+            }
+        )
 
     def end_round(self, shots: int) -> None:
         # Those that have just been given shots order their next block in the coming round.
@@ -187,10 +216,7 @@ class QbloxGroup(BackendGroup):
             super().end_round(shots)
 
     def close(self) -> None:
-        try:
+        with ExitStack() as afterwards:
+            afterwards.callback(self._on_close)
+            afterwards.callback(self.blocks.connection.close)
             super().close()
-        finally:
-            self.blocks.connection.close()
-
-    def _member(self, name: str) -> Backend:
-        return QubitBackend(self.blocks, name)

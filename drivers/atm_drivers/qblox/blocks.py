@@ -6,13 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from atm_drivers.qblox.connection import Connection
-from atm_drivers.qblox.plan import Plan
+from atm_drivers.qblox.plan import QbloxLayout
 from atm_drivers.qblox.programs import SYNC_NS
 from atm_drivers.qblox.sequencers import Sequencers
 from atm_drivers.sequencer.clock import Clock
-from atm_tracker.base.arrays import Bytes
-from atm_tracker.base.errors import BackendError
-from atm_tracker.base.units import seconds
+from atm_tracker.driver_api import BackendError, Bytes, seconds
 
 _NAP_S, _POLL_S = 0.05, 5e-4
 _SHORTEST_SHARED_S = 0.05  # what the others get to play while one qubit wants only a few shots
@@ -43,7 +41,7 @@ class Order:
 class Blocks:
     """Bins and registers are touched only between blocks, as Qblox describes them for no other."""
 
-    def __init__(self, plans: Mapping[str, Plan], cluster: Any, clock: Clock) -> None:
+    def __init__(self, plans: Mapping[str, QbloxLayout], cluster: Any, clock: Clock) -> None:
         self._qblox = next(iter(plans.values())).qblox
         self.connection, self.clock = Connection(self._qblox, cluster), clock
         self.qubits = {n: Sequencers(self.connection, plan, clock) for n, plan in plans.items()}
@@ -126,7 +124,7 @@ class Blocks:
     def _failing(self, orders: Sequence[Order]) -> Iterator[None]:
         """An error is theirs alone."""
         try:
-            with self.connection.talking():
+            with self.connection.vendor_errors():
                 yield
         except BackendError as error:
             self._abandon(orders, error)
@@ -143,7 +141,10 @@ class Blocks:
         for order in orders:
             order.error, order.sequencers.programs = error, None
             self._playing.remove(order)
-            with suppress(BackendError), self.connection.talking():  # The next claim tries again.
+            with (
+                suppress(BackendError),
+                self.connection.vendor_errors(),
+            ):  # The next claim tries again.
                 order.sequencers.halt()
         if not self._playing:
             self._ends_s = self.now_s()

@@ -7,7 +7,7 @@ from atm_drivers.qblox.programs import SYNC_NS, Program, Programs
 from atm_drivers.qblox.q1asm import REGISTERS, UNITS_PER_HZ, Invalid
 from atm_drivers.qblox.translation import Steps
 from atm_drivers.sequencer.check import LENGTHS, Mismatch, Trial, refusal, trials
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import InputError
 
 _MANY_WINDOWS = 8
 

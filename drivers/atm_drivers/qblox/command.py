@@ -1,35 +1,24 @@
 """What `compile` writes for Qblox. It needs no package of the vendor's."""
 
 import json
-from typing import Any
 
 from atm_drivers.qblox.check import check_programs
-from atm_drivers.qblox.plan import MEMORY, Plan, plan_qubit, plan_qubits
+from atm_drivers.qblox.plan import MEMORY, QbloxLayout, plan_qubits
 from atm_drivers.qblox.programs import Program, Programs
 from atm_drivers.qblox.q1asm import written
 from atm_drivers.qblox.settings import settings
+from atm_drivers.sequencer.report import common_rows, compile_each
 from atm_drivers.sequencer.shot import CARRIER
-from atm_tracker.base.units import hz, seconds
-from atm_tracker.cli.compile import Compiled
-from atm_tracker.config import Config
-from atm_tracker.control.build import build_controller
+from atm_tracker.driver_api import Compiled, Config, build_controller, hz, seconds
 
-FORMAT_VERSION = 1
 _SETUP_NS = 4000
 _NOT_CHECKED = ("not checked", "Qblox's assembler, which the instrument runs at each upload")
 
 
 def compile_program(config: Config) -> Compiled:
-    result: dict[str, Any] = {"format_version": FORMAT_VERSION, "device": "Qblox Cluster"}
-    if not config.qubits:
-        one = _compile(plan_qubit(config))
-        return Compiled(one.files, result | one.result, [*one.rows, _NOT_CHECKED])
-    each = {name: _compile(plan) for name, plan in plan_qubits(config.qubits).items()}
-    result["qubits"] = {name: one.result for name, one in each.items()}
-    result["warnings"] = [f"{n}: {text}" for n in each for text in each[n].result["warnings"]]
-    files = {f"{n}/{file}": text for n in each for file, text in each[n].files.items()}
-    rows = [(f"{n}: {label}", text) for n in each for label, text in each[n].rows]
-    return Compiled(files, result, [*rows, _NOT_CHECKED])
+    plans = plan_qubits(config.each())
+    each = compile_each(config, "Qblox Cluster", lambda name: _compile(plans[name]))
+    return Compiled(each.files, each.result, [*each.rows, _NOT_CHECKED])
 
 
 def fragments(programs: Programs, program: Program) -> tuple[str, str]:
@@ -51,7 +40,7 @@ def fragments(programs: Programs, program: Program) -> tuple[str, str]:
     )
 
 
-def _compile(plan: Plan) -> Compiled:
+def _compile(plan: QbloxLayout) -> Compiled:
     grid, pulse, drive = plan.grid, plan.pulse, plan.qblox.drive
     programs = Programs(plan, build_controller(plan.config, grid))
     checked, rule = check_programs(programs), programs.shot.controller.rule.function.__name__
@@ -85,13 +74,12 @@ def _compile(plan: Plan) -> Compiled:
     size = f"{programs.instructions:,} of {MEMORY[drive.module]:,} instructions"
     steps = f"{len(pulse.levels):,} steps of {pulse.step_ns} ns"
     rest = f"with {seconds(programs.least_rest_ns * 1e-9, 3)} for LINQ and the rule"
-    rows = [
-        ("program", f"{rule} on {drive.place}: {size}, {len(programs.drive.registers)} registers"),
-        ("band", f"{' to '.join(hz(end, 8) for end in band_hz)}, in steps of {hz(grid.step_hz)}"),
-        ("NCO", " to ".join(hz(end, 8) for end in nco_hz)),
+    rows = common_rows(
+        result,
+        f"on {drive.place}: {size}, {len(programs.drive.registers)} registers",
+        ("NCO", ""),
         ("pulse", f"{steps}; the response is within {pulse.error:.1e} of the ideal one"),
         ("images", f"{hz(1e9 / pulse.step_ns, 3)} either side, flipping up to {pulse.image:.1%}"),
         ("shot rate", f"at most {hz(programs.highest_rate_hz, 4)}, {rest}"),
-        ("check", f"equal to the Python rule on all of {checked:,} shots"),
-    ]
+    )
     return Compiled(files, result, rows)

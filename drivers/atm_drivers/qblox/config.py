@@ -7,9 +7,17 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field
 
-from atm_tracker.base.units import hz
-from atm_tracker.config import Config
-from atm_tracker.config.fields import Count, Flag, Frequency, Number, Problem, Section, quantity
+from atm_tracker.driver_api import (
+    Config,
+    Count,
+    Flag,
+    Frequency,
+    Number,
+    Problem,
+    Section,
+    hz,
+    quantity,
+)
 
 Module = Literal["QCM", "QCM-RF", "QRM", "QRM-RF"]
 OUTPUTS: dict[Module, int] = {"QCM": 4, "QCM-RF": 2, "QRM": 2, "QRM-RF": 1}

@@ -10,7 +10,7 @@ from qblox_instruments import Cluster
 from qcodes.utils import DelayedKeyboardInterrupt
 
 from atm_drivers.qblox.config import Part, Place, QbloxSection
-from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.driver_api import BackendError, InputError
 
 _NUMBERS = count(1)
 _FATAL = ("FEEDBACK_NETWORK_CALIBRATION_FAILED", "PLL_UNLOCKED")
@@ -34,7 +34,7 @@ class Connection:
         """After a failed exchange, a late answer might be taken for the next one. So open anew."""
         if self._broken and not self.borrowed:
             self.close()
-            with self.talking():
+            with self.vendor_errors():
                 # The prefix rules out the driver's search of the network.
                 name = f"atm_tracker_cluster{next(_NUMBERS)}"
                 self.cluster = Cluster(name, f"ip://{self._address}")
@@ -47,7 +47,7 @@ class Connection:
             self.cluster = None
 
     @contextmanager
-    def talking(self) -> Iterator[None]:
+    def vendor_errors(self) -> Iterator[None]:
         """Ctrl-C waits for the exchange to end, and the driver's errors become ours."""
         try:
             with DelayedKeyboardInterrupt():

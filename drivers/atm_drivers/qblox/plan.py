@@ -8,12 +8,7 @@ from atm_drivers.qblox.q1asm import MAX_NCO_HZ, UNITS_PER_HZ
 from atm_drivers.qblox.staircase import Staircase, staircase
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.discriminator import require_threshold
-from atm_tracker.base.arrays import Complexes
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.grid import Grid
-from atm_tracker.base.units import hz, seconds
-from atm_tracker.config import Config
-from atm_tracker.config.group import take_turns
+from atm_tracker.driver_api import Complexes, Config, Grid, InputError, hz, seconds, take_turns
 
 MEMORY: dict[Module, int] = {"QCM": 16384, "QCM-RF": 16384, "QRM": 12288, "QRM-RF": 12288}
 """In instructions."""
@@ -26,7 +21,7 @@ _VISIBLE_IMAGE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class QbloxLayout:
     """A shot is the probe, a wait of `settle_ns`, `windows` integrations, and the rest."""
 
     config: Config
@@ -99,7 +94,7 @@ class Plan:
         return found
 
 
-def plan_qubit(config: Config, group: Iterable[Config] = ()) -> Plan:
+def plan_qubit(config: Config, group: Iterable[Config] = ()) -> QbloxLayout:
     """`group` are all qubits that play in the same blocks."""
     qblox, readout = config.section(QbloxSection), config.section(ReadoutSection)
     drive, grid, windows = qblox.drive, config.grid(), _windows(readout)
@@ -109,7 +104,7 @@ def plan_qubit(config: Config, group: Iterable[Config] = ()) -> Plan:
     period_ns = _ns(1 / config.loop.shot_rate_hz)
     block_s = qblox.block_s or _block_s([*group] or [config])
     threshold = require_threshold(readout)
-    plan = Plan(config, qblox, grid, pulse, period_ns, *windows, threshold, block_s)
+    plan = QbloxLayout(config, qblox, grid, pulse, period_ns, *windows, threshold, block_s)
     ends_hz = plan.nco_hz(0), plan.nco_hz(grid.top)
     if max(map(abs, ends_hz)) > MAX_NCO_HZ:
         lo = f"an LO at {hz(drive.lo_hz, None)}" if drive.lo_hz else "no LO"
@@ -122,14 +117,14 @@ def plan_qubit(config: Config, group: Iterable[Config] = ()) -> Plan:
     return plan
 
 
-def plan_qubits(qubits: Mapping[str, Config]) -> dict[str, Plan]:
+def plan_qubits(qubits: Mapping[str, Config]) -> dict[str, QbloxLayout]:
     """Those that share a line or a sensor get their turns within one shot period."""
-    plans: dict[str, Plan] = {}
+    plans: dict[str, QbloxLayout] = {}
     for name, config in qubits.items():
         try:
             plans[name] = plan_qubit(config, qubits.values())
         except InputError as error:
-            raise InputError(f"{name}: {error}") from None
+            raise InputError(f"{name}: " * config.qubit.one_of_several + str(error)) from None
     for names in (names for names in take_turns(qubits) if len(names) > 1):
         turn_ns, period_ns, who = 0, plans[names[0]].period_ns, " and ".join(names)
         if any(plans[name].period_ns != period_ns for name in names):

@@ -14,7 +14,7 @@ from atm_drivers.sequencer.form import (
     Variable,
     is_test,
 )
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import InputError
 
 _INSTRUCTION = {sign: name for name, sign in ARITHMETIC.items()}
 _JUMP = {sign: name for name, sign in JUMPS.items()}

@@ -12,14 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from atm_drivers.qblox.config import GateSection, Part
-from atm_drivers.qblox.plan import MEMORY, Plan
+from atm_drivers.qblox.plan import MEMORY, QbloxLayout
 from atm_drivers.qblox.printer import Printer
 from atm_drivers.qblox.q1asm import FULL_SCALE, LINQ_NS, MIN_WAIT_NS, parse, written
+from atm_drivers.sequencer.run_ahead import require_real_time
 from atm_drivers.sequencer.shot import OUTCOME, PLAYED, PROBE, lower_shot
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.units import hz, seconds
-from atm_tracker.control.base import Controller
-from atm_tracker.control.real_time import RealTimeController
+from atm_tracker.driver_api import Controller, InputError, hz, seconds
 
 SYNC_NS = 200
 _ENDING = ("set_awg_offs 0,0", "set_mrk 0", "upd_param 200", "stop")
@@ -48,12 +46,8 @@ class Program:
 class Programs:
     """Raises `InputError` for a controller that does not fit, or is too slow for the shot rate."""
 
-    def __init__(self, plan: Plan, controller: Controller) -> None:
-        if not isinstance(controller, RealTimeController):
-            raise InputError(
-                f"controller.kind: {plan.config.controller.kind!r} runs on the host, and Qblox "
-                'needs a real-time rule: "auto", "fixed", "binary-search" or "custom".'
-            )
+    def __init__(self, plan: QbloxLayout, controller: Controller) -> None:
+        controller = require_real_time(plan.config, controller, "Qblox")
         self.plan, self.shot, printer = plan, lower_shot(controller, flat=True), Printer()
         for name in self.shot.persistent:
             printer[name]

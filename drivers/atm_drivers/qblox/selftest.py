@@ -6,10 +6,7 @@ from importlib.metadata import version
 
 from atm_drivers.qblox.backend import QbloxBackend
 from atm_drivers.sequencer.selftest import SequencerSteps
-from atm_tracker.backends.seam import Options
-from atm_tracker.backends.selftest import Found, Step, Steps
-from atm_tracker.base.units import hz, seconds
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, Found, Options, Step, Steps, hz, seconds
 
 _LEAST_DUTY_CYCLE = 0.95
 
@@ -29,9 +26,6 @@ def steps(config: Config, options: Options) -> Steps:
 class QbloxSteps(SequencerSteps):
     backend: QbloxBackend
     gap_free = False
-
-    def now_s(self) -> float:
-        return self.backend.clock.now_s()
 
     def connect(self) -> Step:
         remedy = "Check qblox.address, and that qblox-instruments suits the cluster's firmware."

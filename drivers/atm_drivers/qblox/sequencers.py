@@ -1,4 +1,4 @@
-"""One qubit's sequencers on the instrument. Every method has to be called while `talking`."""
+"""One qubit's sequencers on the instrument. Call every method inside `vendor_errors`."""
 
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
@@ -10,13 +10,11 @@ from qblox_instruments.types import AcquisitionEncodingConfig
 from atm_drivers.qblox.check import signed
 from atm_drivers.qblox.config import Mixed, Place
 from atm_drivers.qblox.connection import Connection
-from atm_drivers.qblox.plan import Plan
+from atm_drivers.qblox.plan import QbloxLayout
 from atm_drivers.qblox.programs import SILENCE, Programs
 from atm_drivers.qblox.settings import settings
 from atm_drivers.sequencer.clock import Clock
-from atm_tracker.base.arrays import Bytes
-from atm_tracker.base.errors import BackendError
-from atm_tracker.base.units import hz, seconds
+from atm_tracker.driver_api import BackendError, Bytes, hz, seconds
 
 ACQUISITION = "atm_outcomes"
 _BUSY = ("RUNNING", "Q1_STOPPED")
@@ -31,7 +29,7 @@ def sequence(text: str, bins: int = 0) -> dict[str, Any]:
 
 
 class Sequencers:
-    def __init__(self, connection: Connection, plan: Plan, clock: Clock) -> None:
+    def __init__(self, connection: Connection, plan: QbloxLayout, clock: Clock) -> None:
         self._connection, self.plan, self._clock = connection, plan, clock
         self.places = [part.place for part in plan.qblox.parts.values()]
         self.programs: Programs | None = None

@@ -3,10 +3,10 @@
 from typing import Any
 
 from atm_drivers.qblox.config import OUTPUTS, GateSection, Part, SensorSection
-from atm_drivers.qblox.plan import Plan
+from atm_drivers.qblox.plan import QbloxLayout
 
 
-def settings(plan: Plan, part: Part) -> dict[str, Any]:
+def settings(plan: QbloxLayout, part: Part) -> dict[str, Any]:
     """By their names in the driver, in the order in which they can be set."""
     wanted: dict[str, Any] = {} if part.rf else {"real_mode_en": False}
     # A new sequencer is connected to all of its module's outputs.

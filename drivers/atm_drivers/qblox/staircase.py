@@ -7,11 +7,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from atm_drivers.qblox.q1asm import FULL_SCALE
-from atm_tracker.base.arrays import Complexes, Floats
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.units import seconds
-from atm_tracker.pulses.probe import Probe
-from atm_tracker.pulses.response import flip_probability
+from atm_tracker.driver_api import Complexes, Floats, InputError, Probe, flip_probability, seconds
 
 TOLERANCE = 5e-3
 """On the flip probability, at any detuning within twice the pulse's extent."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from atm_drivers.qblox.q1asm import ARITHMETIC, JUMPS, TAKEN_JUMP_NS, Instruction, parse
-from atm_tracker.base.arrays import Complexes
+from atm_tracker.driver_api import Complexes
 
 Compiled = Callable[[Any, list[int]], Iterator[str]]
 """It takes a `Core` and its signed registers, and yields what it has to wait for."""

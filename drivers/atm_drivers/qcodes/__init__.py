@@ -10,10 +10,13 @@ if TYPE_CHECKING:
     from atm_drivers.qcodes.awg import Awg, Waveform
     from atm_drivers.qcodes.backend import QcodesBackend
     from atm_drivers.qcodes.dataset import save_run
+    from atm_drivers.qcodes.group import QcodesGroup
     from atm_drivers.qcodes.instrument import TrackerInstrument
 
-__all__ = ["Awg", "QcodesBackend", "TrackerInstrument", "Waveform", "save_run"]
-_MODULES = dict(zip(__all__, ("awg", "backend", "instrument", "awg", "dataset"), strict=True))
+__all__ = ["Awg", "QcodesBackend", "QcodesGroup", "TrackerInstrument", "Waveform", "save_run"]
+_MODULES = dict(
+    zip(__all__, ("awg", "backend", "group", "instrument", "awg", "dataset"), strict=True)
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -8,10 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atm_drivers.qcodes.config import QcodesSection
-from atm_tracker.base.arrays import Bools, Complexes
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.units import hz
-from atm_tracker.pulses.probe import Probe
+from atm_tracker.driver_api import Bools, Complexes, InputError, Probe, hz
 
 _MARKER_S = 2e-6  # a multimeter's trigger input needs a pulse of 1 us
 

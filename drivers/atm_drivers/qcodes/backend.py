@@ -12,26 +12,31 @@ from qcodes.parameters import ParameterBase
 from atm_drivers.qcodes.awg import Awg, Waveform, make_waveforms
 from atm_drivers.qcodes.carrier import Carrier, instrument_behind, leakage_warning
 from atm_drivers.qcodes.config import QcodesSection
-from atm_drivers.qcodes.group import QcodesGroup
+from atm_drivers.qcodes.group import QcodesGroup, TurnTaker
 from atm_drivers.qcodes.link import brief, links_to
 from atm_drivers.qcodes.rack import Rack
 from atm_drivers.qcodes.sensors import WrongPart, as_sensor
 from atm_drivers.qcodes.station import Entry, open_parts, read_station
 from atm_drivers.qcodes.tektronix_models import as_awg
-from atm_drivers.qcodes.turns import Turns
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.discriminator import Discriminator, require_threshold
-from atm_drivers.sequencer.clock import Clock
-from atm_tracker.backends.one_shot import OneShotBackend, ShotDiscarded
-from atm_tracker.backends.seam import Backend, Block, Options
-from atm_tracker.base.arrays import Ints
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.base.grid import Grid
-from atm_tracker.config import Config
-from atm_tracker.config.group import errors_prefixed
-from atm_tracker.config.loading import ConfigSource, load_config
-from atm_tracker.control.base import Controller, State
-from atm_tracker.pulses.probe import Probe
+from atm_tracker.driver_api import (
+    Backend,
+    BackendError,
+    Block,
+    Config,
+    ConfigSource,
+    Controller,
+    Grid,
+    InputError,
+    Ints,
+    Options,
+    Probe,
+    ShotDiscarded,
+    State,
+    errors_prefixed,
+    load_config,
+)
 
 _CHECK_SOURCE_S = 1.0
 
@@ -49,18 +54,10 @@ def open_group(qubits: Mapping[str, Config], options: Options) -> QcodesGroup:
                 entries = read_station(config.section(QcodesSection))
                 backends[name] = QcodesBackend._open(config, entries, ExitStack())
             resources.push(backends[name]._resources.pop_all())
-        return in_turns(backends, resources.pop_all())
+        return QcodesGroup(backends, resources.pop_all())
 
 
-def in_turns(backends: Mapping[str, "QcodesBackend"], resources: ExitStack) -> QcodesGroup:
-    """All times count from when the first was opened."""
-    first, turns = next(iter(backends.values())), Turns()
-    for backend in backends.values():
-        backend.take_turns(turns, first._opened_s)
-    return QcodesGroup(backends, turns, first.clock, resources)
-
-
-class QcodesBackend(OneShotBackend):
+class QcodesBackend(TurnTaker):
     """Tracks with live instruments. `[qcodes]` and `[readout]` of `config` give the settings.
 
     `awg` is a Tektronix driver or an `Awg`. `carrier` is any settable parameter in Hz. `readout` is
@@ -93,11 +90,8 @@ class QcodesBackend(OneShotBackend):
         )
         self.rack = Rack(as_awg(awg, self._section), source, sensor, links)
         self._discriminator, self._wrapper = Discriminator(config), trigger
-        self.clock = Clock()
-        """Gives the time stamps, and does the waiting between two shots."""
         self._period_s = 1 / config.loop.shot_rate_hz
         self._resources = ExitStack()
-        self._turns: Turns | None = None
         self._probes: tuple[Probe, ...] = ()
         self._waveforms: list[Waveform] = []
         self._discard_next, self._triggers = False, 0
@@ -117,13 +111,6 @@ class QcodesBackend(OneShotBackend):
             backend = cls(config, **open_parts(config, entries, resources))
             backend._resources = resources.pop_all()
         return backend
-
-    def take_turns(self, turns: Turns, opened_s: float) -> None:
-        """Share the instruments, and the origin of time, with other qubits."""
-        self._turns, self._opened_s, self.yields_on_mishap = turns, opened_s, True
-
-    def now_s(self) -> float:
-        return self.clock.now_s() - self._opened_s
 
     def warn(self, *warnings: str) -> None:
         self.warnings += [each for each in warnings if each and each not in self.warnings]

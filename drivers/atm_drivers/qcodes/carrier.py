@@ -10,10 +10,7 @@ from qcodes.parameters import DelegateParameter, ParameterBase
 from atm_drivers.qcodes.config import QcodesSection
 from atm_drivers.qcodes.link import Link, brief
 from atm_drivers.qcodes.settings import Refusal, expect, queued_error
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.base.grid import Grid
-from atm_tracker.base.units import hz, seconds
-from atm_tracker.config import Config
+from atm_tracker.driver_api import BackendError, Config, Grid, InputError, hz, seconds
 
 _UNKNOWN_SETTLE_S = 10e-3
 _READ_BACK_S = 0.25  # how long a source may go on showing another frequency

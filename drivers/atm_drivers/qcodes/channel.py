@@ -11,11 +11,8 @@ from qcodes.parameters import Parameter, ParameterBase
 from qcodes.validators import Numbers
 
 from atm_drivers.qcodes.carrier import frequency_parameter
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.base.status import Status
-from atm_tracker.base.units import hz
-from atm_tracker.loop.tracker import Tracker
-from atm_tracker.service.client import Client
+from atm_tracker import Client, Status, Tracker
+from atm_tracker.driver_api import BackendError, InputError, hz
 
 _MORE_SHOTS = 50  # enough, as a rule, to show the lock anew
 _BUSY_S = 600.0  # for how long to wait for another thread's retrack

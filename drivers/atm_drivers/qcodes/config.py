@@ -7,8 +7,17 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field, StrictStr, ValidationInfo
 
-from atm_tracker.config import Config
-from atm_tracker.config.fields import Count, File, Flag, Number, Offset, Problem, Section, quantity
+from atm_tracker.driver_api import (
+    Config,
+    Count,
+    File,
+    Flag,
+    Number,
+    Offset,
+    Problem,
+    Section,
+    quantity,
+)
 
 
 def _dotted(name: str) -> str:

@@ -8,9 +8,9 @@ import numpy as np
 from qcodes.dataset import DataSetProtocol, Measurement
 from qcodes.dataset.experiment_container import Experiment
 
-from atm_tracker.base.errors import InputError
+from atm_tracker import Run
+from atm_tracker.driver_api import InputError
 from atm_tracker.record.reader import Record
-from atm_tracker.record.run import Run
 
 FORMAT_VERSION = 1
 MAX_SHOTS = 10_000_000

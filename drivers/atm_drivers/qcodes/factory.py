@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from atm_drivers.qcodes.link import brief
-from atm_tracker.base.errors import BackendError, InputError, nearest
-from atm_tracker.config import Config
-from atm_tracker.files.text import read_text
+from atm_tracker.driver_api import BackendError, Config, InputError, nearest, read_text
 
 PARTS = ("awg", "carrier", "readout", "arm", "trigger", "instruments", "close")
 _MAX_BYTES = 1_000_000

@@ -11,12 +11,9 @@ from qcodes.instrument import ChannelTuple, Instrument
 from qcodes.parameters import ParameterBase
 
 from atm_drivers.qcodes.channel import OneQubit, QubitChannel
-from atm_tracker.backends.seam import Backend
-from atm_tracker.base.errors import InputError
-from atm_tracker.config.loading import ConfigSource, load_config
-from atm_tracker.loop.group import TrackerGroup, open_trackers
-from atm_tracker.loop.tracker import Tracker
-from atm_tracker.service.client import Client
+from atm_tracker import Client, Tracker, TrackerGroup
+from atm_tracker.driver_api import Backend, ConfigSource, InputError, load_config
+from atm_tracker.loop.group import open_trackers
 
 
 class TrackerInstrument(OneQubit, Instrument):

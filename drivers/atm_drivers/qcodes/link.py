@@ -13,7 +13,7 @@ from pyvisa.constants import StatusCode
 from pyvisa.resources import TCPIPSocket
 from qcodes.instrument import Instrument, VisaInstrument
 
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError
 
 _MAX_STALE = 100
 LONGEST_WAIT_MS = 180_000  # in place of a time-out of None

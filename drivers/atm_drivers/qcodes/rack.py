@@ -10,7 +10,7 @@ from atm_drivers.qcodes.carrier import Carrier
 from atm_drivers.qcodes.link import Link, brief
 from atm_drivers.qcodes.sensors import Sensor
 from atm_drivers.qcodes.settings import Refusal, each_despite_refusals
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError
 
 
 class Rack:

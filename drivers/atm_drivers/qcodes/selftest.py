@@ -12,12 +12,19 @@ from atm_drivers.qcodes.rack import Rack
 from atm_drivers.qcodes.sensors import Multimeter
 from atm_drivers.qcodes.station import is_placeholder, read_station
 from atm_drivers.qcodes.tektronix import Tektronix
-from atm_tracker.backends.seam import Options
-from atm_tracker.backends.selftest import Failed, Found, Skipped, Step, Steps
-from atm_tracker.backends.selftest_steps import CommonSteps
-from atm_tracker.base.errors import BackendError
-from atm_tracker.base.units import hz, seconds
-from atm_tracker.config import Config
+from atm_tracker.driver_api import (
+    BackendError,
+    CommonSteps,
+    Config,
+    Failed,
+    Found,
+    Options,
+    Skipped,
+    Step,
+    Steps,
+    hz,
+    seconds,
+)
 
 _OLDEST = {"qcodes": (0, 58), "pyvisa-py": (0, 8)}
 _TTL_V = 2.0

@@ -12,8 +12,7 @@ from qcodes.parameters import MultiParameter, ParameterBase
 from atm_drivers.qcodes.carrier import instrument_behind
 from atm_drivers.qcodes.settings import Settings
 from atm_drivers.readout.config import ReadoutSection
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.driver_api import BackendError, Floats, InputError
 
 _MEASURING, _WAITING_FOR_TRIGGER = 16, 32  # in the operation status register
 _ARM_S, _IDLE_S = 2.0, 0.05

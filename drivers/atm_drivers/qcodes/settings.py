@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 
 from qcodes.instrument import VisaInstrument
 
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError
 
 PATIENCE_S = 10.0
 """How long an instrument may take to show a setting, once it has said that it is done."""

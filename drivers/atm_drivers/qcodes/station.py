@@ -18,9 +18,7 @@ from ruamel.yaml.error import YAMLError
 from atm_drivers.qcodes.config import QcodesSection
 from atm_drivers.qcodes.factory import call_factory
 from atm_drivers.qcodes.link import LONGEST_WAIT_MS, brief
-from atm_tracker.base.errors import BackendError, InputError, nearest
-from atm_tracker.config import Config
-from atm_tracker.files.text import read_text
+from atm_tracker.driver_api import BackendError, Config, InputError, nearest, read_text
 
 MAX_BYTES = 1_000_000
 Entry = dict[str, Any]

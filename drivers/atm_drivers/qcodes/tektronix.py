@@ -24,8 +24,7 @@ from atm_drivers.qcodes.settings import (
     read,
     unexpected,
 )
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import BackendError, InputError
+from atm_tracker.driver_api import BackendError, Floats, InputError
 
 Driver = TypeVar("Driver", bound=TektronixAWG5014 | TektronixAWG70000Base)
 Needs = dict[str, str | float]

@@ -9,8 +9,7 @@ from atm_drivers.qcodes.awg import Awg
 from atm_drivers.qcodes.config import QcodesSection
 from atm_drivers.qcodes.settings import Refusal, differing, expect, read
 from atm_drivers.qcodes.tektronix import Needs, Tektronix
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import Floats, InputError
 
 # An asset reads as its name, then a sequence's track, then I or Q if it has both.
 _ASSETS = {

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from atm_drivers.readout.discriminator import OVERLOAD
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import Floats, InputError
 
 MAX_VALUES = 50_000_000
 

@@ -15,10 +15,8 @@ from atm_drivers.readout.histogram import fit_histogram, fit_values
 from atm_drivers.readout.prepared import compare_prepared
 from atm_drivers.readout.projection import angle_between, best_angle, project
 from atm_drivers.readout.result import summary_rows
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import InputError
 from atm_tracker.cli.common import AsJson, Overrides, Qubit, Switch, configured, report
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, Floats, InputError
 from atm_tracker.files.outputs import check_new
 from atm_tracker.plots.figures import PICTURES
 

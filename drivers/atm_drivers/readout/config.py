@@ -5,9 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from atm_tracker.base.units import seconds
-from atm_tracker.config import Config
-from atm_tracker.config.fields import Delay, Duration, Flag, Number, Problem, Section
+from atm_tracker.driver_api import Config, Delay, Duration, Flag, Number, Problem, Section, seconds
 
 MAX_SAMPLES = 1_000_000
 

@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.projection import project
-from atm_tracker.base.errors import InputError
-from atm_tracker.config.loading import ConfigSource, load_config
+from atm_tracker.driver_api import ConfigSource, InputError, load_config
 
 OVERLOAD = 9e37  # SCPI instruments send 9.9e37 for an overload, and 9.91e37 for no value
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from atm_drivers.readout.binning import MAX_VALUES
 from atm_drivers.readout.discriminator import OVERLOAD
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import InputError
 from atm_tracker.files.formats import Table, open_table
 from atm_tracker.files.headings import sensor_unit
 

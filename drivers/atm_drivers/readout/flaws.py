@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from atm_tracker.base.arrays import Floats
+from atm_tracker.driver_api import Floats
 
 _FEW_LEVELS = 10  # Bits and the like have no shape from which a spike could stand out.
 

@@ -16,8 +16,7 @@ from atm_drivers.readout.flaws import (
 from atm_drivers.readout.peaks import fit_peaks
 from atm_drivers.readout.projection import best_angle, project
 from atm_drivers.readout.result import Threshold
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import Floats, InputError
 
 _MIN_SHOTS, _MIN_BINS, _MAX_BINS = 100, 10, 10_000
 

@@ -6,8 +6,7 @@ from scipy.special import kl_div, ndtr
 
 from atm_drivers.readout.flaws import peaks_in
 from atm_drivers.readout.result import Curves, Threshold
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import Floats, InputError
 
 _STRAYS = 0.01  # counts expected in any bin, so that a glitch cannot drag a peak
 _DIP_SIGMAS = 3.5

@@ -9,7 +9,7 @@ from atm_drivers.readout.binning import bin_edges, checked
 from atm_drivers.readout.flaws import clipped_text, clipping, dropped_reads, dropped_text
 from atm_drivers.readout.projection import angle_between, project, upright
 from atm_drivers.readout.result import Curves, Threshold
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import InputError
 
 _MIN_SHOTS = 20
 _KOLMOGOROV = 2.7  # two samples of one distribution differ by this much once in a million

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from atm_tracker.base.arrays import Complexes, Floats
+from atm_tracker.driver_api import Complexes, Floats
 
 _MOST = 50_000  # shots, which fix the angle far better than it matters
 

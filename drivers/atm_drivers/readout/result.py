@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from atm_tracker.base.arrays import Floats
+from atm_tracker.driver_api import Floats
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

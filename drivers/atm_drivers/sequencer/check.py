@@ -5,10 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from atm_drivers.sequencer.shot import FREE, Shot
 from atm_drivers.sequencer.source import first_line
-from atm_tracker.base.errors import InputError, RuleError
-from atm_tracker.control.base import State
-from atm_tracker.control.real_time import RealTimeController
-from atm_tracker.control.rules import Rule, still
+from atm_tracker.control.rules import still
+from atm_tracker.driver_api import InputError, RealTimeController, Rule, RuleError, State
 
 LENGTHS = (1, 2, 3, 29, 30, 64, 95, 470)
 # The chance of "up" after a step down, and after a step up: noise, runs, zigzags, drifts.

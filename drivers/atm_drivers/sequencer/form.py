@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
-from atm_tracker.base.errors import InputError
+from atm_tracker.driver_api import InputError
 
 ARITHMETIC = ("+", "-", "*", "&", "|", "^", "<<", ">>")
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")

@@ -5,10 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from atm_tracker.backends.seam import Block
-from atm_tracker.base.errors import BackendError
-from atm_tracker.control.base import State
-from atm_tracker.control.real_time import RealTimeController
+from atm_tracker.driver_api import BackendError, Block, RealTimeController, State
 
 
 def replay_block(
@@ -23,14 +20,7 @@ def replay_block(
     """Raises `BackendError` where the device's own `played` or `probe` differ from the replay."""
     bits = np.asarray(outcome, dtype=np.uint8)
     trace = controller.trace(state, bits)
-    block = Block(
-        trace.played.astype(np.int32),
-        bits,
-        trace.probe,
-        np.asarray(time_s, dtype=float),
-        estimate=trace.estimate.astype(np.int32),
-        check=trace.check,
-    )
+    block = Block.from_trace(trace, bits, np.asarray(time_s, dtype=float))
     for what, found, expected in (
         ("carrier", played, block.carrier),
         ("probe", probe, block.probe),

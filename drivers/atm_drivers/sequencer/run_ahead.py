@@ -1,21 +1,29 @@
 """The back end of a device that plays on between two calls, while the host replays its outcomes."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from atm_drivers.sequencer.clock import Clock
 from atm_drivers.sequencer.replay import replay_block
-from atm_tracker.backends.seam import Backend, Block
-from atm_tracker.base.arrays import Floats, Ints
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.units import hz
-from atm_tracker.control.base import Controller, State
-from atm_tracker.control.real_time import RealTimeController
+from atm_tracker.driver_api import (
+    Backend,
+    Block,
+    Config,
+    Controller,
+    Floats,
+    InputError,
+    Ints,
+    RealTimeController,
+    State,
+)
 
-_RATE_SHOTS, _RATE_TOLERANCE = 1000, 0.002
+Truth = Callable[[str, slice], Floats]
+"""A twin's Larmor frequency in these shots of this job. Each shot is asked for once, in order."""
 
 
 class RunAheadBackend(Backend):
@@ -24,19 +32,28 @@ class RunAheadBackend(Backend):
     If one of the three raises, the shots not yet returned are dropped, and the next `run` starts
     anew. The subclass has to leave its device stopped then.
 
-    One that follows a user's own job sets `steerable` to False. Its job is started only once.
+    A twin passes its `clock`, its `truth`, and `on_close`, which ends it.
     """
 
     block_shots = 2**30  # `run` has to hear of all the shots that are wanted.
     starts = 0
     """How often the device has been started."""
-    _course: tuple[RealTimeController, State] | None = None
+    _current_run: tuple[RealTimeController, State] | None = None
     """The controller, and the state that the caller was last given."""
     _playing = False
     _notes: tuple[str, ...] = ()
     """Warnings that go out with the next block."""
     _newest: State
     _waiting: list[Block]
+
+    def __init__(
+        self,
+        clock: Clock | None = None,
+        truth: Truth | None = None,
+        on_close: Callable[[], object] | None = None,
+    ) -> None:
+        self.clock, self.truth, self.on_close = clock or Clock(), truth, on_close
+        self._warned: set[str] = set()
 
     @abstractmethod
     def _start(self, controller: RealTimeController, state: State, shots: int) -> None:
@@ -50,6 +67,9 @@ class RunAheadBackend(Backend):
     def _stop(self) -> None:
         """Stop playing, and hand over the last outcomes."""
 
+    def _release(self) -> None:
+        """Called by `close`: stop our outputs, and let go of the instrument."""
+
     def _first_shot_s(self) -> float | None:
         """When the first shot would be played if `_start` were called now."""
         return None
@@ -59,7 +79,7 @@ class RunAheadBackend(Backend):
         return True
 
     def next_shot_s(self) -> float | None:
-        busy = self._course and (self._playing or self._waiting)
+        busy = self._current_run and (self._playing or self._waiting)
         return None if busy or not self._may_start() else self._first_shot_s()
 
     def run(
@@ -70,11 +90,11 @@ class RunAheadBackend(Backend):
         if shots < 1:
             raise InputError(f"shots: {shots} must be 1 or more.")
         try:
-            if self._course != (controller, state):  # Both compare by identity.
-                if self._course and not self.steerable:
+            if self._current_run != (controller, state):  # Both compare by identity.
+                if self._current_run and not self.steerable:
                     raise InputError("state: a job that is only followed cannot be given another.")
                 self._abandon()
-                self._course, self._newest, self._waiting = (controller, state), state, []
+                self._current_run, self._newest, self._waiting = (controller, state), state, []
             if not (self._waiting or self.ended) and (self._playing or self._may_start()):
                 if not self._playing:
                     self.starts += 1
@@ -91,10 +111,27 @@ class RunAheadBackend(Backend):
         try:
             if self._playing:
                 self._stop()
-            news = self._course and (self._waiting or self._notes)
+            news = self._current_run and (self._waiting or self._notes)
             return self._hand_over(None) if news else None
         finally:
             self._forget()
+
+    def close(self) -> None:
+        try:
+            self._release()
+        finally:
+            if self.on_close:
+                self.on_close()
+
+    def warn(self, *messages: str) -> None:
+        """They go out with the next block, and so into the record."""
+        self._notes += messages
+
+    def warn_once(self, message: str, topic: str | None = None) -> None:
+        """Give a `topic` if the message has a figure that varies."""
+        if (topic or message) not in self._warned:
+            self._warned.add(topic or message)
+            self.warn(message)
 
     def _abandon(self) -> None:
         """Stop, and drop the shots that were not returned. The notes wait for the next block."""
@@ -111,29 +148,34 @@ class RunAheadBackend(Backend):
         *,
         played: Any = None,
         probe: Any = None,
-        larmor_hz: Any = None,
+        job: str = "",
+        first: int = 0,
     ) -> State:
         """Replay the next outcomes, and return the state that the device must have reached.
 
-        `played` and `probe` are the device's own account, and `larmor_hz` a twin's truth.
+        `played` and `probe` are the device's own account. For `truth`, `first` counts the shots
+        that came before these in the `job`.
         """
-        assert self._course
+        assert self._current_run
         block, self._newest = replay_block(
-            self._course[0], self._newest, outcome, time_s, played=played, probe=probe
+            self._current_run[0], self._newest, outcome, time_s, played=played, probe=probe
         )
-        self._waiting += [replace(block, larmor_hz=larmor_hz)] if len(block) else []
+        if len(block):
+            shots = slice(first, first + len(block))
+            larmor_hz = self.truth(job, shots) if self.truth else None
+            self._waiting.append(replace(block, larmor_hz=larmor_hz))
         return self._newest
 
     def _forget(self) -> None:
         """The device is stopped, or out of reach."""
-        self._course, self._playing = None, False
+        self._current_run, self._playing = None, False
 
     def _hand_over(self, shots: int | None) -> tuple[Block, State]:
-        assert self._course
-        controller, state = self._course
+        assert self._current_run
+        controller, state = self._current_run
         notes, self._notes = self._notes, ()
         if not self._waiting:
-            return replace(replay_block(controller, state, [], [])[0], notes=notes), state
+            return Block.empty(notes), state
         first = self._waiting[0]
         columns: dict[str, Any] = {
             field.name: np.concatenate([getattr(block, field.name) for block in self._waiting])
@@ -151,43 +193,16 @@ class RunAheadBackend(Backend):
             _, state = replay_block(controller, state, block.outcome, block.time_s)
         else:
             self._waiting, state = [], self._newest
-        self._course = controller, state
+        self._current_run = controller, state
         return block, state
 
 
-class FollowingBackend(RunAheadBackend):
-    """Follows a user's own job, which it neither starts nor stops. A subclass only fetches.
-
-    The first `run` has to be given the state that the job started from.
-    """
-
-    steerable, evenly_spaced, keeps_rate = False, False, True
-    _timed: tuple[float, int] | None = None
-    """The stamp of the first shot, and how many shots have come since."""
-    _rate_told = False
-
-    def _start(self, controller: RealTimeController, state: State, shots: int) -> None:
-        """The user starts the job."""
-
-    def _stop(self) -> None:
-        """The user stops the job."""
-
-    def _check_rate(self, time_s: Floats, uncertain_s: float = 0.0) -> None:
-        """Predicted tones turn by a fixed angle in each shot, so the job has to keep the rate.
-
-        `time_s` are the next shots' stamps. An interval between two may be off by `uncertain_s`.
-        """
-        assert self._course
-        controller, last_s = self._course[0], float(time_s[-1])
-        first_s, shots = self._timed or (float(time_s[0]), -1)
-        self._timed = first_s, (shots := shots + len(time_s))
-        if self._rate_told or not controller.tones or shots < _RATE_SHOTS:
-            return
-        nominal_s = shots * controller.period_s
-        if abs(last_s - first_s - nominal_s) > _RATE_TOLERANCE * nominal_s + uncertain_s:
-            self._rate_told = True
-            self._notes += (
-                f"The tracking shots come at {hz(shots / (last_s - first_s), 5)}, and "
-                f"loop.shot_rate is {hz(1 / controller.period_s)}, so controller.tones are "
-                "predicted at wrong frequencies.",
-            )
+def require_real_time(config: Config, controller: Controller, device: str) -> RealTimeController:
+    """`controller`, if a sequencer can run it. `device` is named in the refusal."""
+    if not isinstance(controller, RealTimeController):
+        raise InputError(
+            f"controller.kind: {config.controller.kind!r} needs floating point, so it runs on the "
+            f'host, and {device} needs a real-time rule: "auto", "fixed", "binary-search" or '
+            '"custom".'
+        )
+    return controller

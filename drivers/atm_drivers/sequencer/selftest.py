@@ -4,18 +4,24 @@ Such a back end replays every outcome, and raises where the sequencer ends up el
 stamps count nominal periods, so the steps here time the shots by the host's clock.
 """
 
-import time
 from typing import NamedTuple
 
 import numpy as np
 
 from atm_drivers.sequencer.run_ahead import RunAheadBackend
-from atm_tracker.backends.selftest import Failed, Found, Skipped, Step
-from atm_tracker.backends.selftest_steps import CommonSteps
-from atm_tracker.base.arrays import Bytes, Floats
-from atm_tracker.base.units import hz, seconds
-from atm_tracker.control.base import Controller
-from atm_tracker.control.build import build_dwell
+from atm_tracker.driver_api import (
+    Bytes,
+    CommonSteps,
+    Controller,
+    Failed,
+    Floats,
+    Found,
+    Skipped,
+    Step,
+    build_dwell,
+    hz,
+    seconds,
+)
 
 _FEW_SHOTS, _ATTEMPTS, _EXCHANGES = 2, 3, 21
 _LONG_RUN_S, _TIMED_S = 0.5, 2.0
@@ -34,7 +40,7 @@ class Played(NamedTuple):
 class SequencerSteps(CommonSteps):
     """In their order: connect, load, first_shots, band, replay, round_trip and period.
 
-    A vendor's subclass may override `now_s`, `exchange`, `read_back` and `gap_free`.
+    A vendor's subclass may override `exchange`, `read_back` and `gap_free`.
     """
 
     backend: RunAheadBackend
@@ -45,8 +51,7 @@ class SequencerSteps(CommonSteps):
         return True
 
     def now_s(self) -> float:
-        """The host's clock, which a twin may replace."""
-        return time.perf_counter()
+        return self.backend.clock.now_s()
 
     def exchange(self) -> None:
         """The least that waits for an answer from the instrument."""

@@ -8,11 +8,9 @@ import numpy as np
 from atm_drivers.sequencer.form import BIT, Bounds, Statement, Variable, assignments
 from atm_drivers.sequencer.lowering import lower
 from atm_drivers.sequencer.source import plain
-from atm_tracker.base.errors import InputError
 from atm_tracker.control import checks, shot
-from atm_tracker.control.base import Controller, State
-from atm_tracker.control.real_time import RealTimeController
 from atm_tracker.control.rules import still
+from atm_tracker.driver_api import Controller, InputError, RealTimeController, State
 
 # Released programs and reports name these variables, so their spellings stay.
 CARRIER, SHOT_COUNT, SCHEDULE = "carrier", "phase", "schedule"

@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from atm_drivers.zurich.backend import ZurichBackend
+    from atm_drivers.zurich.backend import ZurichBackend, ZurichGroup
     from atm_drivers.zurich.follower import ZurichFollower
 
-__all__ = ["ZurichBackend", "ZurichFollower"]
-_MODULES = {"ZurichBackend": "backend", "ZurichFollower": "follower"}
+__all__ = ["ZurichBackend", "ZurichFollower", "ZurichGroup"]
+_MODULES = {"ZurichBackend": "backend", "ZurichFollower": "follower", "ZurichGroup": "backend"}
 
 
 def __getattr__(name: str) -> Any:

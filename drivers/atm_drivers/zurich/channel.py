@@ -4,10 +4,10 @@ import warnings
 
 from zhinst.toolkit.exceptions import ToolkitError
 
-from atm_drivers.zurich.config import CHANNELS
 from atm_drivers.zurich.connection import labone_version, version_mismatch
+from atm_drivers.zurich.keys import CHANNELS
 from atm_drivers.zurich.nodes import Nodes
-from atm_drivers.zurich.plan import Plan
+from atm_drivers.zurich.plan import ZurichLayout
 from atm_drivers.zurich.settings import (
     LOWEST_RF_HZ,
     QA,
@@ -19,8 +19,7 @@ from atm_drivers.zurich.settings import (
     output_switches,
     shared_settings,
 )
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.base.units import hz
+from atm_tracker.driver_api import BackendError, InputError, hz
 
 
 class WrongInstrument(InputError):
@@ -28,7 +27,7 @@ class WrongInstrument(InputError):
 
 
 class Channel:
-    def __init__(self, nodes: Nodes, plan: Plan) -> None:
+    def __init__(self, nodes: Nodes, plan: ZurichLayout) -> None:
         self._nodes, self._plan, self._zurich = nodes, plan, plan.zurich
         self._processing: Settings | None = None  # as we found it
         if (found := nodes.device.device_type) != self._zurich.device:

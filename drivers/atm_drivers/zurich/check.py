@@ -9,7 +9,7 @@ from atm_drivers.zurich.mailbox import Job
 from atm_drivers.zurich.plan import CYCLE, GRANULE
 from atm_drivers.zurich.seqc import Writer
 from atm_drivers.zurich.sequencer import Pulse, Sequencer, SequencerFault
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError
 
 # Either side of a word's end, and more than two laps of the ring.
 _LENGTHS = (1, 2, 29, 30, 2 * mailbox.MAX_SHOTS + 40)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from atm_tracker.base.arrays import Floats
+from atm_tracker.driver_api import Floats
 
 _LATE_S = 0.01
 

@@ -6,36 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from atm_drivers.sequencer.report import FORMAT_VERSION, Row, common_rows, compile_each
+from atm_drivers.zurich.keys import ZurichKeys
 from atm_drivers.zurich.mailbox import MAX_SHOTS
 from atm_drivers.zurich.plan import make_plan
 from atm_drivers.zurich.program import Program
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.units import hz
-from atm_tracker.cli.compile import Compiled
-from atm_tracker.config import Config
-from atm_tracker.control.build import build_controller
-
-FORMAT_VERSION = 1
+from atm_tracker.driver_api import Compiled, Config, InputError, build_controller, hz
 
 
 def compile_program(config: Config) -> Compiled:
     """With several qubits, each gets a folder."""
-    if not config.qubits:
-        return _compile(config)
-    each = {}
-    for name, own in config.qubits.items():
-        try:
-            each[name] = _compile(own)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-    files, rows, warnings = dict[str, str | bytes](), list[tuple[str, str]](), list[str]()
-    for name, one in each.items():
-        files |= {f"{name}/{file}": content for file, content in one.files.items()}
-        rows += [("qubit", name), *one.rows]
-        warnings += [f"{name}: {warning}" for warning in one.result["warnings"]]
-    results = {name: one.result for name, one in each.items()}
-    result = {"format_version": FORMAT_VERSION, "qubits": results, "warnings": warnings}
-    return Compiled(files, result, rows)
+    each = config.each()
+    devices = dict.fromkeys(own.section(ZurichKeys).device for own in each.values())
+    return compile_each(config, ", ".join(devices), lambda name: _compile(each[name]))
 
 
 def _compile(config: Config) -> Compiled:
@@ -97,17 +80,11 @@ def _result(program: Program) -> dict[str, Any]:
     }
 
 
-def _rows(result: dict[str, Any]) -> list[tuple[str, str]]:
-    band, oscillator = (
-        " to ".join(hz(edge, 8) for edge in result[key]) for key in ("band_hz", "oscillator_hz")
-    )
+def _rows(result: dict[str, Any]) -> list[Row]:
     around = (
         "" if result["center_hz"] is None else f", around a centre of {hz(result['center_hz'])}"
     )
     rows = [
-        ("program", f"{result['rule']} on an {result['device']}"),
-        ("band", f"{band}, in steps of {hz(result['resolution_hz'])}"),
-        ("oscillator", oscillator + around),
         (
             "waveforms",
             f"{result['waveforms']} of {result['waveform_samples']:,} samples at "
@@ -115,11 +92,9 @@ def _rows(result: dict[str, Any]) -> list[tuple[str, str]]:
         ),
         ("instructions", f"{result['instructions']:,} of {result['instruction_memory']:,}"),
     ]
-    if not result["checked_shots"]:
-        return [*rows, ("check", "NOT CHECKED: the listing has an unknown instruction")]
-    return [
-        *rows,
-        ("a shot", f"up to {result['instructions_per_shot']} instructions"),
-        ("highest shot rate", hz(result["max_shot_rate_hz"])),
-        ("check", f"equal to the Python rule on all of {result['checked_shots']:,} shots"),
-    ]
+    if result["checked_shots"]:
+        rows += [
+            ("a shot", f"up to {result['instructions_per_shot']} instructions"),
+            ("highest shot rate", hz(result["max_shot_rate_hz"])),
+        ]
+    return common_rows(result, f"on an {result['device']}", ("oscillator", around), *rows)

@@ -12,12 +12,10 @@ import zhinst.core
 from atm_drivers.sequencer.shot import lower_shot
 from atm_drivers.sequencer.source import first_line
 from atm_drivers.zurich.listing import section
-from atm_drivers.zurich.plan import Plan
+from atm_drivers.zurich.plan import ZurichLayout
 from atm_drivers.zurich.seqc import Writer
 from atm_drivers.zurich.settings import oscillator_index
-from atm_tracker.base.errors import InputError
-from atm_tracker.control.checks import Checks
-from atm_tracker.control.real_time import RealTimeController
+from atm_tracker.driver_api import Checks, InputError, RealTimeController
 
 _REGISTERS = 15
 
@@ -50,7 +48,7 @@ class Rejected(InputError):
 
 @dataclass(frozen=True)
 class Compiler:
-    plan: Plan
+    plan: ZurichLayout
     options: str
     invert: bool
 

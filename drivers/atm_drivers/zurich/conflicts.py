@@ -2,25 +2,22 @@
 
 from collections.abc import Iterator
 
-from atm_drivers.zurich.config import CHANNELS, ZurichSection
-from atm_drivers.zurich.plan import SHF_REACH_HZ, Plan, clear_centers, make_plan
+from atm_drivers.zurich.keys import CHANNELS, ZurichKeys
+from atm_drivers.zurich.plan import SHF_REACH_HZ, ZurichLayout, clear_centers, make_plan
 from atm_drivers.zurich.settings import LOWEST_RF_HZ
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.units import hz
-from atm_tracker.config import Config
-from atm_tracker.config.fields import Problem, key_of
+from atm_tracker.driver_api import Config, InputError, Problem, hz, key_of
 
 
 def instrument_of(config: Config) -> tuple[str, int, str | None]:
     """Qubits with no serial number count as being on one instrument."""
-    zurich = config.section(ZurichSection)
+    zurich = config.section(ZurichKeys)
     return zurich.host, zurich.port, zurich.serial
 
 
 def conflicts(first: Config, second: Config) -> Iterator[Problem]:
     if instrument_of(first) != instrument_of(second):
         return
-    one, other = first.section(ZurichSection), second.section(ZurichSection)
+    one, other = first.section(ZurichKeys), second.section(ZurichKeys)
 
     def equal(reason: str, *names: str) -> Iterator[Problem]:
         for name in names:
@@ -79,7 +76,7 @@ def _synthesizer(first: Config, second: Config) -> Iterator[Problem]:
     )
 
 
-def _band_hz(plan: Plan) -> tuple[float, float]:
+def _band_hz(plan: ZurichLayout) -> tuple[float, float]:
     """At the instrument's output."""
     low_hz, high_hz = sorted(plan.center_hz + plan.oscillator_hz(k) for k in (0, plan.grid.top))
     return low_hz, high_hz

@@ -7,8 +7,8 @@ from typing import Any
 import zhinst.core
 from zhinst.toolkit import Session
 
-from atm_drivers.zurich.config import ZurichSection
-from atm_tracker.base.errors import BackendError, InputError
+from atm_drivers.zurich.keys import ZurichKeys
+from atm_tracker.driver_api import BackendError, InputError
 
 _VERSION = "/zi/about/version"
 _OLDEST = (25, 4)  # that zhinst-toolkit accepts
@@ -25,7 +25,7 @@ class Connection:
     throws away what the connection's owner has subscribed to.
     """
 
-    def __init__(self, zurich: ZurichSection, device: Any = None) -> None:
+    def __init__(self, zurich: ZurichKeys, device: Any = None) -> None:
         self._zurich, self._borrowed = zurich, device is not None
         self.serial, self._daq = _identify(zurich.serial, device)
 

@@ -4,16 +4,20 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from atm_drivers.sequencer.run_ahead import FollowingBackend
+from atm_drivers.sequencer.following import FollowingBackend
 from atm_drivers.zurich.backend import ZurichBackend
 from atm_drivers.zurich.mailbox import MAX_SHOTS, Job
 from atm_drivers.zurich.program import Program
 from atm_drivers.zurich.settings import Settings
 from atm_drivers.zurich.stream import Stream
-from atm_tracker.backends.seam import Backend
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.control.base import Controller, State
-from atm_tracker.control.real_time import RealTimeController
+from atm_tracker.driver_api import (
+    Backend,
+    BackendError,
+    Controller,
+    InputError,
+    RealTimeController,
+    State,
+)
 
 _START_TIMEOUT_S = 10.0
 _STAMP_ERROR_SHOTS, _HOST_JITTER_S = 2 * 29, 0.05  # The host sees outcomes in words of 29.
@@ -44,25 +48,27 @@ class ZurichFollower(FollowingBackend):
             raise InputError(f"backend: {type(backend).__name__} must be a ZurichBackend.")
         if entries and experiment is None:
             raise InputError("entries: they are uploaded with an experiment, and none is given.")
+        super().__init__(backend.clock, backend.truth)
         self._backend, self.grid = backend, backend.grid
         self._experiment, self._entries, self._users_start = experiment, entries, start
         self._switches: Settings = {}
         self._seen_running = self._started = False
+        self._delivered = 0
 
     def load(self, controller: Controller) -> None:
         backend, self._period_s = self._backend, controller.period_s
         instrument = backend.instrument
         self._program = Program(backend.config, backend.plan, controller, instrument.options)
-        self._notes += (*self._program.warnings,)
+        self.warn(*self._program.warnings)
         whole = self._experiment and self._program.around(self._experiment, self._entries)
         backend.pause()
         if whole:
-            with backend.talking():
+            with backend.vendor_errors():
                 settings, self._switches = instrument.settings(), instrument.switches()
                 instrument.upload(whole, settings)
-            self._notes += (*instrument.take_warnings(),)
+            self.warn(*instrument.take_warnings())
 
-    def close(self) -> None:
+    def _release(self) -> None:
         if self._started and not self._users_start:
             self._started = False
             with suppress(Exception):  # The connection may be what failed.
@@ -72,7 +78,7 @@ class ZurichFollower(FollowingBackend):
         backend, program = self._backend, self._program
         instrument, period_s = backend.instrument, self._period_s
         job = Job(program.shot, controller, state, MAX_SHOTS, followed=True)
-        with backend.talking():
+        with backend.vendor_errors():
             if instrument.poll().running:
                 raise BackendError(
                     "the program is running already, so its state is not known. Leave its start "
@@ -84,17 +90,18 @@ class ZurichFollower(FollowingBackend):
                 instrument.channel.flush()
             else:
                 instrument.prepare(job.request, 1)
-            self._stream, self._started = Stream(instrument, backend.timer, job), True
+            self._stream, self._started = Stream(instrument, self.clock, job), True
             self._stream.start(self._users_start or instrument.start, 0.0, period_s, period_s)
 
     def _fetch(self, shots: int) -> bool:
         backend, stream = self._backend, self._stream
         was_idle = not stream.running
-        with backend.talking():
+        with backend.vendor_errors():
             outcomes = stream.fetch(None, None)
         if count := len(outcomes):
             time_s = stream.clock.stretched(count) - backend.opened_s
-            self._arrived(outcomes, time_s, larmor_hz=backend.truth_hz(count))
+            self._arrived(outcomes, time_s, first=self._delivered)
+            self._delivered += count
             # The first stamps are stretched over any wait for the program's start.
             timed = time_s if self._timed else time_s[-1:]
             self._check_rate(timed, _STAMP_ERROR_SHOTS * self._period_s + _HOST_JITTER_S)
@@ -102,9 +109,7 @@ class ZurichFollower(FollowingBackend):
         if stream.job.ended or stream.running or not was_idle:
             return not stream.job.ended
         if self._seen_running:
-            self._notes += (
-                "The program stopped with no atm_end(), so its last few shots are lost.",
-            )
+            self.warn("The program stopped with no atm_end(), so its last few shots are lost.")
         elif backend.now_s() > stream.clock.at(0) + _START_TIMEOUT_S:
             raise BackendError(f"the program has not started after {_START_TIMEOUT_S:g} s")
         return not self._seen_running

@@ -3,14 +3,15 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from zhinst.toolkit import CommandTable, Session, Waveforms
 
 from atm_drivers.zurich.channel import Channel
 from atm_drivers.zurich.nodes import Nodes, tries
-from atm_drivers.zurich.plan import Plan
+from atm_drivers.zurich.plan import ZurichLayout
+from atm_drivers.zurich.program import Program
 from atm_drivers.zurich.result_logger import ResultLogger
 from atm_drivers.zurich.settings import (
     QA,
@@ -20,12 +21,7 @@ from atm_drivers.zurich.settings import (
     output_switches,
     shared_settings,
 )
-from atm_tracker.base.arrays import Ints
-from atm_tracker.base.errors import BackendError
-from atm_tracker.base.units import hz
-
-if TYPE_CHECKING:
-    from atm_drivers.zurich.program import Program
+from atm_tracker.driver_api import BackendError, Ints, hz
 
 _USER_REGISTERS = 16
 _READ_BACK_PATIENCE_S = 1.0
@@ -52,7 +48,7 @@ class Reading(NamedTuple):
 
 
 class Instrument:
-    def __init__(self, session: Session, serial: str, plan: Plan) -> None:
+    def __init__(self, session: Session, serial: str, plan: ZurichLayout) -> None:
         self.nodes = Nodes(session, serial)
         self.channel = Channel(self.nodes, plan)
         self.options = self.channel.options
@@ -85,7 +81,7 @@ class Instrument:
         """What to set, or `BackendError` if that would take a change that is not ours to make."""
         return self.channel.settings()
 
-    def upload(self, program: "Program", settings: Settings) -> None:
+    def upload(self, program: Program, settings: Settings) -> None:
         """Set our channel up, see that it took the values, and upload."""
         self.program = None
         cleared = self.channel.clear_leftovers()  # first: under a pipeliner, `enable` is an error
@@ -195,7 +191,7 @@ class Instrument:
         self.nodes.wait_for(f"{core}/ready", 0)
         self.nodes.device[f"{core}/elf/data"](elf)
 
-    def _load_waves(self, program: "Program") -> None:
+    def _load_waves(self, program: Program) -> None:
         device, channel = self.nodes.device, self._zurich.channel
         awg = device.awgs[channel] if self._zurich.hdawg else device.sgchannels[channel].awg
         waveforms = Waveforms()

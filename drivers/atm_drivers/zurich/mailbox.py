@@ -19,9 +19,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from atm_drivers.sequencer.shot import FREE, Shot
-from atm_tracker.base.errors import BackendError
-from atm_tracker.control.base import State
-from atm_tracker.control.real_time import RealTimeController
+from atm_tracker.driver_api import BackendError, RealTimeController, State
 
 JOB, CARRIER, LIMIT, DATA, SIZE = 0, 1, 2, 3, 16
 CHECKSUM = CARRIER

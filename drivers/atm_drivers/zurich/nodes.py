@@ -6,7 +6,7 @@ from typing import Any
 
 from zhinst.toolkit import Session
 
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError
 
 _SETTLE_TIMEOUT_S = 10.0
 _PROMPT_TRIES, _RETRY_S = 4, 0.005

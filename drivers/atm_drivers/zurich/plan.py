@@ -3,11 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from atm_drivers.zurich.config import ZurichSection
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.grid import Grid
-from atm_tracker.base.units import format_quantity, hz, seconds
-from atm_tracker.config import Config
+from atm_drivers.zurich.keys import ZurichKeys
+from atm_tracker.driver_api import Config, Grid, InputError, format_quantity, hz, seconds
 
 CYCLE = 8  # samples of the clock in one sequencer instruction
 GRANULE, SHORTEST = 16, 32  # of anything that is played, in samples
@@ -21,14 +18,14 @@ _SMALL_INDEX = 2**18  # the width of an FPGA's usual multiplier
 
 
 @dataclass(frozen=True)
-class Plan:
+class ZurichLayout:
     """The qubit gets `origin_hz + sign * f` when the oscillator and the samples add up to f.
 
     On the HDAWG the oscillator takes only every `shifts`-th carrier. The carriers in between come
     from copies of the pulse that are shifted in frequency.
     """
 
-    zurich: ZurichSection
+    zurich: ZurichKeys
     grid: Grid
     clock_hz: float
     center_hz: float
@@ -106,9 +103,9 @@ class Plan:
         )
 
 
-def make_plan(config: Config) -> Plan:
+def make_plan(config: Config) -> ZurichLayout:
     """Raises `InputError` for what the instrument cannot play."""
-    zurich = config.section(ZurichSection)
+    zurich = config.section(ZurichKeys)
     clock_hz = zurich.sample_clock_hz if zurich.hdawg else _SHF_CLOCK_HZ
     grid = _hdawg_grid(config) if zurich.hdawg else _shf_grid(config)
     shifts = 1 << (grid.top // MAX_LEAVES).bit_length() if zurich.hdawg else 1
@@ -136,7 +133,7 @@ def make_plan(config: Config) -> Plan:
     readout = max(readout, 3 * SHORTEST)
     lead_in = max(lead_in, 3 * SHORTEST) if zurich.gate_marker or zurich.lead_in_s else 0
     lengths = (wave_samples, period, readout, lead_in)
-    plan = Plan(zurich, grid, clock_hz, center_hz, sign, shifts, divider, *lengths)
+    plan = ZurichLayout(zurich, grid, clock_hz, center_hz, sign, shifts, divider, *lengths)
     if plan.rest_samples < SHORTEST:
         raise plan.too_fast(2e-6)
     return plan
@@ -163,7 +160,7 @@ def _hdawg_grid(config: Config) -> Grid:
     return grid
 
 
-def _before_the_mixer(zurich: ZurichSection, grid: Grid) -> tuple[float, float]:
+def _before_the_mixer(zurich: ZurichKeys, grid: Grid) -> tuple[float, float]:
     """The band at the instrument's output, as positive frequencies."""
     side, lo_hz = 1 if zurich.sideband == "upper" else -1, zurich.lo_hz or 0.0
     edges_hz = (grid.low_hz, grid.to_hz(grid.top))
@@ -182,7 +179,7 @@ def clear_centers(low_hz: float, high_hz: float) -> list[float]:
     return [f for f in usable if not low_hz - 10e6 < f < high_hz + 10e6] or usable
 
 
-def _center(zurich: ZurichSection, low_hz: float, high_hz: float) -> float:
+def _center(zurich: ZurichKeys, low_hz: float, high_hz: float) -> float:
     if zurich.center_hz is None:
         return min(clear_centers(low_hz, high_hz), key=lambda f: abs(f - (low_hz + high_hz) / 2))
     if zurich.center_hz % 100e6:
@@ -192,9 +189,7 @@ def _center(zurich: ZurichSection, low_hz: float, high_hz: float) -> float:
     return zurich.center_hz
 
 
-def _sampling(
-    config: Config, zurich: ZurichSection, clock_hz: float, waves: int
-) -> tuple[int, int]:
+def _sampling(config: Config, zurich: ZurichKeys, clock_hz: float, waves: int) -> tuple[int, int]:
     """The divider and the samples of one waveform: by default the finest that fits the memory."""
     pulse, memory = config.pulse.probe(), 262_144 if zurich.hdawg else 98_304
     needed_hz, fitting = _OVERSAMPLING * pulse.extent_hz, {}

@@ -8,17 +8,14 @@ from typing import Any
 import zhinst.core
 
 from atm_drivers.sequencer.check import Mismatch, refusal
+from atm_drivers.sequencer.run_ahead import require_real_time
 from atm_drivers.zurich import seqc
 from atm_drivers.zurich.check import Check, Findings
 from atm_drivers.zurich.compiler import Binary, Compiler, Rejected
 from atm_drivers.zurich.listing import UnknownInstruction, decode
-from atm_drivers.zurich.plan import CYCLE, GRANULE, Plan
+from atm_drivers.zurich.plan import CYCLE, GRANULE, ZurichLayout
 from atm_drivers.zurich.waves import command_table, sample_waves
-from atm_tracker.base.arrays import Complexes
-from atm_tracker.base.errors import InputError
-from atm_tracker.config import Config
-from atm_tracker.control.base import Controller
-from atm_tracker.control.real_time import RealTimeController
+from atm_tracker.driver_api import Complexes, Config, Controller, InputError
 
 # The made-up outcomes may miss the longest path, and a jump may take more than one cycle.
 _RESERVE = 2
@@ -31,13 +28,9 @@ class Program:
     """
 
     def __init__(
-        self, config: Config, plan: Plan, controller: Controller, options: str = ""
+        self, config: Config, plan: ZurichLayout, controller: Controller, options: str = ""
     ) -> None:
-        if not isinstance(controller, RealTimeController):
-            raise InputError(
-                f"controller.kind: {config.controller.kind!r} needs floating point, which a Zurich "
-                "Instruments sequencer lacks. Choose a real-time rule."
-            )
+        controller = require_real_time(config, controller, "a Zurich Instruments sequencer")
         if controller.grid != plan.grid:
             raise InputError("loop: the controller's band or resolution is not the back end's.")
         self.plan, self.controller, swap = plan, controller, config.backend.swap_sideband

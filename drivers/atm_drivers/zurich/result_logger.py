@@ -7,8 +7,7 @@ import numpy as np
 
 from atm_drivers.zurich.nodes import Nodes, tries
 from atm_drivers.zurich.settings import QA
-from atm_tracker.base.arrays import Ints
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError, Ints
 
 _ENABLE, _LENGTH, _CLEAR, _ERRORS, _DATA = (
     f"{QA}/readout/result/{leaf}"

@@ -8,14 +8,11 @@ import zhinst.core
 from atm_drivers.sequencer.selftest import SequencerSteps
 from atm_drivers.zurich.backend import ZurichBackend
 from atm_drivers.zurich.channel import WrongInstrument
-from atm_drivers.zurich.config import ZurichSection
 from atm_drivers.zurich.connection import WrongVersion, labone_version
 from atm_drivers.zurich.instrument import WrongFrequency, is_near
+from atm_drivers.zurich.keys import ZurichKeys
 from atm_drivers.zurich.settings import outcome_socket
-from atm_tracker.backends.seam import Options
-from atm_tracker.backends.selftest import Failed, Found, Skipped, Step, Steps
-from atm_tracker.base.units import hz
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, Failed, Found, Options, Skipped, Step, Steps, hz
 
 _BEYOND_ANY_SIGNAL_V = 4.8
 _INPUT_SHOTS = 40
@@ -43,16 +40,13 @@ class ZurichSteps(SequencerSteps):
 
     def __init__(self, config: Config, options: Options) -> None:
         super().__init__(config, options)
-        self._zurich = config.section(ZurichSection)
+        self._zurich = config.section(ZurichKeys)
         self._refusal: Exception | None = None  # at connecting, for a later step to report
         self._oscillator_hz = 0.0  # as an SG channel's node last showed it
 
     @property
     def gap_free(self) -> bool:
         return self._zurich.stream
-
-    def now_s(self) -> float:
-        return self.backend.now_s()
 
     def exchange(self) -> None:
         self.backend.instrument.poll()

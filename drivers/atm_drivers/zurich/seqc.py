@@ -7,9 +7,9 @@ from atm_drivers.sequencer.shot import CARRIER, OUTCOME, PLAYED, PROBE, Shot
 from atm_drivers.sequencer.source import plain
 from atm_drivers.zurich import mailbox
 from atm_drivers.zurich.mailbox import DONE, LAP, PER_WORD, SHOT, SLOT, SLOTS, WRAP
-from atm_drivers.zurich.plan import SHORTEST, Plan
+from atm_drivers.zurich.plan import SHORTEST, ZurichLayout
 from atm_drivers.zurich.translate import Translation, indented, variable
-from atm_tracker.base.units import hz
+from atm_tracker.driver_api import hz
 
 EXAMPLE_ROUNDS, EXAMPLE_SAMPLES = 500, 512
 READOUT_PROGRAM = """\
@@ -32,7 +32,7 @@ _HEED = (
 class Writer:
     """Writes the programs for one shot, on the channel's `oscillator`."""
 
-    def __init__(self, plan: Plan, shot: Shot, *, invert: bool, oscillator: int) -> None:
+    def __init__(self, plan: ZurichLayout, shot: Shot, *, invert: bool, oscillator: int) -> None:
         self.plan, self.shot, self.invert, self.oscillator = plan, shot, invert, oscillator
         self._kept = [*map(variable, shot.persistent)]
         self._aim = Translation(shot.aim, [*shot.persistent, PLAYED, PROBE], "aim")

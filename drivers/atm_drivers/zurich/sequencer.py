@@ -12,8 +12,7 @@ import numpy as np
 from atm_drivers.zurich import listing as op
 from atm_drivers.zurich.listing import Address, Instruction, signed
 from atm_drivers.zurich.plan import CYCLE, WORD_STEPS
-from atm_tracker.base.arrays import Ints
-from atm_tracker.base.jit import kernel
+from atm_tracker.driver_api import Ints, kernel
 
 _MAX_INSTRUCTIONS = 100_000  # from one pulse to the next
 

@@ -2,8 +2,8 @@
 
 import math
 
-from atm_drivers.zurich.config import ZurichSection
-from atm_drivers.zurich.plan import Plan
+from atm_drivers.zurich.keys import ZurichKeys
+from atm_drivers.zurich.plan import ZurichLayout
 
 Settings = dict[str, float]
 QA = "qachannels/0"
@@ -16,17 +16,17 @@ SHF_GAINS = {
 }  # a positive frequency is above the centre
 
 
-def awg_path(zurich: ZurichSection) -> str:
+def awg_path(zurich: ZurichKeys) -> str:
     return f"awgs/{zurich.channel}" if zurich.hdawg else f"sgchannels/{zurich.channel}/awg"
 
 
-def output_switches(zurich: ZurichSection) -> list[str]:
+def output_switches(zurich: ZurichKeys) -> list[str]:
     if zurich.hdawg:
         return [f"sigouts/{2 * zurich.channel + n}/on" for n in (0, 1)]
     return [f"sgchannels/{zurich.channel}/output/on"]
 
 
-def outcome_socket(zurich: ZurichSection) -> str:
+def outcome_socket(zurich: ZurichKeys) -> str:
     """The trigger input that we set: the outcome's, or the one that starts a QA readout."""
     if zurich.readout == "qa":
         return f"{QA}/triggers/0"
@@ -34,12 +34,12 @@ def outcome_socket(zurich: ZurichSection) -> str:
     return f"triggers/in/{index}" if zurich.hdawg else f"sgchannels/{index}/trigger"
 
 
-def oscillator_index(zurich: ZurichSection, options: str) -> int:
+def oscillator_index(zurich: ZurichKeys, options: str) -> int:
     """The one that our channel uses. An HDAWG counts across its cores, in SeqC as in the nodes."""
     return zurich.channel * (4 if "MF" in options.split() else 1) if zurich.hdawg else 0
 
 
-def leftovers(zurich: ZurichSection) -> list[str]:
+def leftovers(zurich: ZurichKeys) -> list[str]:
     """Modes that LabOne Q leaves on, and that have to be off. Not every model has each.
 
     A pipeliner diverts the upload, and synchronization makes our sequencer wait for others.
@@ -55,14 +55,14 @@ def leftovers(zurich: ZurichSection) -> list[str]:
     return [*paths, f"{own}/output/muting/enable"] if muted else paths
 
 
-def output_processing(zurich: ZurichSection) -> list[str]:
+def output_processing(zurich: ZurichKeys) -> list[str]:
     """The switches of the PC and RTR options, which filter the drive or add other signals to it."""
     if zurich.hdawg:
         return [f"sigouts/{2 * zurich.channel + n}/precompensation/enable" for n in (0, 1)]
     return [f"sgchannels/{zurich.channel}/outputrouter/enable"]
 
 
-def shared_settings(plan: Plan) -> Settings:
+def shared_settings(plan: ZurichLayout) -> Settings:
     """What the driver needs beyond its own channel. It checks these, and never sets them."""
     if not plan.zurich.hdawg:
         return {f"{QA}/readout/multistate/enable": 0} if plan.zurich.readout == "qa" else {}
@@ -73,7 +73,7 @@ def shared_settings(plan: Plan) -> Settings:
     }
 
 
-def channel_settings(plan: Plan, options: str) -> Settings:
+def channel_settings(plan: ZurichLayout, options: str) -> Settings:
     """In the order in which they are set. The outputs come on last."""
     zurich, awg = plan.zurich, awg_path(plan.zurich)
     settings: Settings = {f"{awg}/single": 1, f"{awg}/time": 0}
@@ -82,7 +82,7 @@ def channel_settings(plan: Plan, options: str) -> Settings:
     return settings | _readout(zurich) | dict.fromkeys(output_switches(zurich), 1)
 
 
-def mixer_correction(zurich: ZurichSection) -> list[list[float]]:
+def mixer_correction(zurich: ZurichKeys) -> list[list[float]]:
     """The matrix on (I, Q) for a mixer that makes I + i gain exp(i phase) Q. It peaks at 1."""
     phase = math.radians(zurich.iq_phase_deg)
     matrix = [[1.0, math.tan(phase)], [0.0, 1 / (zurich.iq_gain * math.cos(phase))]]
@@ -90,7 +90,7 @@ def mixer_correction(zurich: ZurichSection) -> list[list[float]]:
     return [[entry / peak for entry in row] for row in matrix]
 
 
-def _shf(plan: Plan) -> Settings:
+def _shf(plan: ZurichLayout) -> Settings:
     zurich, rf = plan.zurich, plan.center_hz >= LOWEST_RF_HZ
     own: Settings = {
         "output/rflfpath": int(rf),
@@ -107,7 +107,7 @@ def _shf(plan: Plan) -> Settings:
     return {f"sgchannels/{zurich.channel}/{path}": value for path, value in own.items()}
 
 
-def _hdawg(zurich: ZurichSection, options: str) -> Settings:
+def _hdawg(zurich: ZurichKeys, options: str) -> Settings:
     core, matrix = zurich.channel, mixer_correction(zurich)
     settings: Settings = {f"triggers/out/{2 * core}/source": 0}
     if zurich.gate_marker:
@@ -129,7 +129,7 @@ def _hdawg(zurich: ZurichSection, options: str) -> Settings:
     return settings
 
 
-def _readout(zurich: ZurichSection) -> Settings:
+def _readout(zurich: ZurichKeys) -> Settings:
     settings: Settings
     if zurich.readout == "qa":
         settings = {

@@ -9,8 +9,7 @@ from atm_drivers.zurich import mailbox
 from atm_drivers.zurich.clock import ShotClock
 from atm_drivers.zurich.instrument import Instrument
 from atm_drivers.zurich.mailbox import MAX_SHOTS, PER_WORD, Job
-from atm_tracker.base.arrays import Bytes, Ints
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError, Bytes, Ints
 
 LONGEST_WAIT_S = 0.25  # so that commands stay prompt at a low shot rate
 _PATIENCE_S = 1.0  # for outcomes that are overdue

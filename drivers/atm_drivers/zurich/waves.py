@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from atm_drivers.zurich.plan import GRANULE, SHORTEST, Plan
+from atm_drivers.zurich.plan import GRANULE, SHORTEST, ZurichLayout
 from atm_drivers.zurich.settings import SHF_GAINS
-from atm_tracker.base.arrays import Complexes
-from atm_tracker.base.errors import InputError
-from atm_tracker.pulses.probe import Probe
+from atm_tracker.driver_api import Complexes, InputError, Probe
 
 
-def sample_waves(plan: Plan, probes: tuple[Probe, ...], *, swap_sideband: bool) -> Complexes:
+def sample_waves(
+    plan: ZurichLayout, probes: tuple[Probe, ...], *, swap_sideband: bool
+) -> Complexes:
     """One row for each entry of the command table, as it is uploaded."""
     shape = {"granularity": GRANULE, "min_samples": SHORTEST}
     waves = plan.zurich.amplitude * np.array(
@@ -36,7 +36,7 @@ def sample_waves(plan: Plan, probes: tuple[Probe, ...], *, swap_sideband: bool) 
     return waves.conj() if flips % 2 else waves
 
 
-def command_table(plan: Plan) -> dict[str, Any]:
+def command_table(plan: ZurichLayout) -> dict[str, Any]:
     """Entry n plays waveform n. The version is that of the schemas in zhinst-toolkit."""
     both = ["sigout0", "sigout1"]
     routes = {"awgChannel0": both, "awgChannel1": both} if plan.zurich.hdawg else {}

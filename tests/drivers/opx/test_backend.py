@@ -7,7 +7,6 @@ import pytest
 
 from atm_drivers.opx import plan
 from atm_drivers.opx.drive import plan_drive
-from atm_drivers.twins.opx.backend import DryRun
 from atm_tracker import track
 from atm_tracker.base.errors import InputError
 
@@ -40,7 +39,7 @@ def test_shots_follow_each_other_at_the_shot_rate_with_no_pause(dry_run):
     periods_s = np.diff(column(tracker, "time_s"))[-3500:]
     assert np.median(periods_s) == pytest.approx(1e-3, abs=4.1e-9)
     assert np.ptp(periods_s) < 1e-6
-    assert tracker.backend.instrument.twin.gateway.calls["AddToQueue"] == 1
+    assert tracker.backend.instrument.clock.twin.gateway.calls["AddToQueue"] == 1
 
 
 def test_a_conjugated_pulse_never_locks_and_swap_sideband_mends_it(dry_run, monkeypatch):
@@ -91,15 +90,15 @@ def test_a_search_finds_the_qubit_after_a_jump_in_the_same_job(dry_run):
     assert tracker.run(9000).state == "locked"
     assert "lost" in [event.data.get("state") for event in tracker.events]
     assert tracker.status.carrier_hz == pytest.approx(18.0027e9, abs=80e3)
-    jobs = tracker.backend.instrument.twin.cluster.jobs
+    jobs = tracker.backend.instrument.clock.twin.cluster.jobs
     assert [len(job.cables.larmor_hz["qubit"]) for job in jobs.values()] == [9000]
 
 
 def test_a_full_job_is_followed_by_a_new_one_with_no_shot_lost(dry_run, monkeypatch):
-    monkeypatch.setattr(DryRun, "job_shots", 700)
+    monkeypatch.setattr("atm_drivers.twins.opx.backend._JOB_SHOTS", 700)
     tracker = dry_run()
     assert tracker.run(2000).state == "locked"
-    jobs = tracker.backend.instrument.twin.cluster.jobs.values()
+    jobs = tracker.backend.instrument.clock.twin.cluster.jobs.values()
     assert [len(job.cables.larmor_hz["qubit"]) for job in jobs] == [700, 700, 600]
     assert (np.diff(column(tracker, "time_s")) > 99e-6).all()
     assert sum("new job" in event.message for event in tracker.events) == 2
@@ -107,7 +106,7 @@ def test_a_full_job_is_followed_by_a_new_one_with_no_shot_lost(dry_run, monkeypa
 
 def test_a_hold_frees_the_queue_and_resume_goes_on(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
-    twin = tracker.backend.instrument.twin
+    twin = tracker.backend.instrument.clock.twin
     tracker.run(1000)
     tracker.step(10**6)
     tracker.hold()

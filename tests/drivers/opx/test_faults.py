@@ -42,7 +42,7 @@ def newest(twin):
 
 def test_lost_data_is_a_fault_and_a_new_job_follows(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
-    twin = tracker.backend.instrument.twin
+    twin = tracker.backend.instrument.clock.twin
     shots = tracker.run(800).shots
     (spoilt := newest(twin)).lost_data = True
     while tracker.status.state != "fault":
@@ -57,7 +57,7 @@ def test_a_shot_that_is_dropped_unannounced_is_caught_by_the_replay(dry_run):
     tracker = dry_run(backend__retries=0)
     tracker.run(800)
     tracker.step(10**6)
-    for saved in newest(tracker.backend.instrument.twin).processor.saved.values():
+    for saved in newest(tracker.backend.instrument.clock.twin).processor.saved.values():
         if len(saved) > 100:
             del saved[-1]
     with pytest.raises(BackendError, match="mismatch"):
@@ -75,7 +75,7 @@ def test_an_instrument_that_computes_wrongly_is_caught(dry_run, monkeypatch):
 
 def test_a_cancelled_job_is_reported_and_not_started_again_unasked(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
-    twin = tracker.backend.instrument.twin
+    twin = tracker.backend.instrument.clock.twin
     tracker.run(500)
     tracker.step(10**6)
     theirs = twin.connect().get_qm(newest(twin).machine.id).execute(colleagues_program(0.5))
@@ -89,7 +89,7 @@ def test_a_cancelled_job_is_reported_and_not_started_again_unasked(dry_run, gene
 def test_a_dead_gateway_is_a_fault(dry_run, generation):
     tracker = dry_run(opx__twin=generation, backend__retries=1)
     tracker.run(300)
-    tracker.backend.instrument.twin.close()
+    tracker.backend.instrument.clock.twin.close()
     with pytest.raises(BackendError, match=r"gave up after 1 retries.*QMConnectionError"):
         tracker.run(300)
 
@@ -97,7 +97,7 @@ def test_a_dead_gateway_is_a_fault(dry_run, generation):
 @pytest.mark.parametrize("shots", [0, 1500])
 def test_a_job_whose_host_has_died_stops_driving_and_ends(dry_run, shots):
     tracker = dry_run(loop__shot_rate="500 Hz", sim__noise=[])
-    twin = tracker.backend.instrument.twin
+    twin = tracker.backend.instrument.clock.twin
     tracker.run(600)
     tracker.step(10**9)
     twin.wait(2.1 + IDLE_S * 1.01)
@@ -164,7 +164,7 @@ def test_a_borrowed_machine_keeps_its_job_and_stays_open(
 
 def test_a_busy_machine_is_a_fault_that_leaves_nothing_in_its_queue(dry_run, generation):
     tracker = dry_run(opx__twin=generation, opx__timeout="20 s", backend__retries=0)
-    twin = tracker.backend.instrument.twin
+    twin = tracker.backend.instrument.clock.twin
     machine = twin.connect().get_qm(*twin.cluster.machines)
     theirs = machine.execute(colleagues_program(1000))
     with pytest.raises(BackendError, match="busy with another job"):

@@ -5,8 +5,10 @@ import pytest
 
 from atm_drivers.qblox.plan import plan_qubit
 from atm_drivers.qblox.programs import Programs
+from atm_drivers.twins.qblox.backend import backend_on
+from atm_drivers.twins.qblox.cluster import ClusterTwin
 from atm_tracker import load_config
-from atm_tracker.backends.seam import Options, open_backend
+from atm_tracker.backends.seam import Options
 from atm_tracker.control.build import build_controller
 
 ELZERMAN = {
@@ -44,12 +46,14 @@ def programs(lab):
 
 @pytest.fixture
 def dry(lab):
-    """A loaded back end on its twin, with `.play(shots)`, which returns the blocks."""
+    """A loaded back end on its twin, with `.twin` and `.play(shots)`, which returns the blocks."""
     with ExitStack() as stack:
 
         def start(keys=(), load=True):
             config = lab(keys)
-            backend = stack.enter_context(closing(open_backend(config, Options(1, dry_run=True))))
+            twin = ClusterTwin([config], Options(1))
+            backend = stack.enter_context(closing(backend_on(config, twin)))
+            backend.twin = twin
             backend.controller = controller = build_controller(config, backend.grid)
 
             def play(shots):

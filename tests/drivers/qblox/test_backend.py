@@ -180,7 +180,7 @@ def test_the_default_block_gives_95_percent_at_a_round_trip_of_4_ms(dry):
 def borrowed(lab, monkeypatch):
     """A cluster that the lab has opened, and a config that leaves its LO alone."""
     twin = ClusterTwin([config := lab({"qblox.set_lo": False})], Options(1))
-    monkeypatch.setattr(QbloxBackend, "clock", twin.clock)
+    monkeypatch.setattr("atm_drivers.qblox.backend.Clock", lambda: twin.clock)
     yield twin, config
     twin.close()
 
@@ -241,7 +241,7 @@ def test_it_connects_to_the_address_alone_and_anew_after_a_broken_exchange(lab, 
         twin.clock = clock.clock
         return twin.cluster
 
-    monkeypatch.setattr(QbloxBackend, "clock", clock.clock)
+    monkeypatch.setattr("atm_drivers.qblox.backend.Clock", lambda: clock.clock)
     monkeypatch.setattr(connection, "Cluster", opened)
     with pytest.raises(InputError, match=r"qblox\.address: this is required"):
         QbloxBackend(lab())

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from atm_drivers.qblox.plan import plan_qubits
-from atm_tracker import InputError, load_config
+from atm_drivers.twins.qblox.backend import group_on
+from atm_drivers.twins.qblox.cluster import ClusterTwin
+from atm_tracker import InputError, Options, load_config
 from atm_tracker.loop.group import TrackerGroup
 
 
@@ -15,8 +17,9 @@ def three(repo):
 
 
 def test_qubits_take_turns_and_none_stops_the_others(three):
-    with TrackerGroup(three(), dry_run=True, seed=1) as group:
-        twin, starts = group.backends.twin, {}
+    config, starts = three(), {}
+    twin = ClusterTwin(list(config.qubits.values()), Options(1))
+    with TrackerGroup(config, backend=group_on(config.qubits, twin)) as group:
         play = twin.play
 
         def watched(core, burst):

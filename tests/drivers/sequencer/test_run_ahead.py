@@ -16,6 +16,7 @@ class Eager(RunAheadBackend):
     """Each fetch brings the next of `batches`, and a stop three shots more."""
 
     def __init__(self, batches, off_by=0):
+        super().__init__()
         self.batches, self.off_by, self.bits = list(batches), off_by, []
         self.chance = np.random.default_rng(0)
 

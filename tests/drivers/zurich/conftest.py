@@ -70,7 +70,7 @@ def on_twin():
 
     def start(config, seed=1, backend=None):
         backend = backend or open_twin(config, Options(seed))
-        server, written = backend.server, []
+        server, written = backend.clock, []
         write = server._write
         server._write = lambda path, value: (written.append(path), write(path, value))[1]
         tracker = Tracker(config, backend=backend, seed=seed)

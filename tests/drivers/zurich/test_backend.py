@@ -1,7 +1,7 @@
 import pytest
 import zhinst.core
 
-from atm_drivers.twins.zurich.backend import DryRun
+from atm_drivers.twins.zurich.backend import backend_on
 from atm_drivers.twins.zurich.server import DataServer
 from atm_tracker import Options
 
@@ -83,7 +83,7 @@ def test_a_setting_that_changes_under_a_running_tracker_is_a_fault(shipped, on_t
 def test_ctrl_c_in_a_block_stops_the_sequencer_and_close_switches_our_output_off(shipped, on_twin):
     config = shipped()
     tracker = on_twin(
-        config, backend=DryRun(config, server_with(config, {"sgchannels/2/output/on": 1}))
+        config, backend=backend_on(config, server_with(config, {"sgchannels/2/output/on": 1}))
     )
 
     def interrupt(time_s):

@@ -31,7 +31,7 @@ def test_after_a_lost_connection_it_reconnects_and_resumes_from_the_last_carrier
 ):
     config = shipped(zurich__serial="DEV777", zurich__host="lab-pc", sim__larmor="18.002 GHz")
     server, links = DataServer(config, Options(1)), []
-    monkeypatch.setattr(ZurichBackend, "timer", server)
+    monkeypatch.setattr("atm_drivers.sequencer.run_ahead.Clock", lambda: server)
 
     def connect(host, port, level, **_):
         assert (host, port) == ("lab-pc", 8004)
@@ -60,15 +60,16 @@ def test_an_unreachable_data_server_is_a_failed_run(cli, repo, monkeypatch):
 
 
 @pytest.mark.parametrize("package", ["zhinst.toolkit", "zhinst.qcodes"])
-def test_an_open_instrument_is_used_with_no_second_connection(shipped, monkeypatch, package):
+def test_an_open_instrument_is_used_with_no_second_connection(shipped, package):
     config = shipped()
     link = Link(DataServer(config, Options(1)))
-    monkeypatch.setattr(ZurichBackend, "timer", link.server)
     vendor = pytest.importorskip(package + ".session")
     session = vendor.Session(link.host, link.port, connection=link)
     device = session.connect_device("dev1234")
     try:
-        with Tracker(config, backend=ZurichBackend(config, device=device)) as tracker:
+        with Tracker(
+            config, backend=ZurichBackend(config, device=device, clock=link.server)
+        ) as tracker:
             assert tracker.run(800).state == "locked"
             assert device.sgchannels[0].output.on() == 1
             link.disconnect()

@@ -63,7 +63,7 @@ def test_a_users_program_is_recorded_whole_and_the_tracker_goes_on_after_it(
 def test_a_loss_is_announced_while_the_users_program_plays_on(following):
     first, tracker = following(rounds=10**6)
     assert tracker.run(800).state == "locked"
-    qubit = first.server.bench.qubit
+    qubit = first.server.wiring.qubit
     shoot = qubit.shoot
     qubit.shoot = lambda probe, carrier_hz, time_s: shoot(probe, carrier_hz + 20e6, time_s)
     assert tracker.run(800).state == "lost"

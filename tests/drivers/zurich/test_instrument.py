@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from zhinst.toolkit import Session
 
-from atm_drivers.twins.zurich.backend import DryRun
+from atm_drivers.twins.zurich.backend import backend_on
 from atm_drivers.twins.zurich.server import DataServer
 from atm_drivers.twins.zurich.signal_path import FROM_TABLE, SignalPath
 from atm_drivers.zurich import instrument as instrument_module
@@ -75,16 +75,16 @@ def test_a_value_that_the_instrument_does_not_take_is_an_error(shipped):
     write = server._write
     server._write = lambda path, value: write(path, min(value, 5) if "range" in path else value)
     with pytest.raises(BackendError, match="output/range was set to 10, but is 5"):
-        Tracker(config, backend=DryRun(config, server))
+        Tracker(config, backend=backend_on(config, server))
     assert server.values["sgchannels/0/output/on"] == 0
 
 
 def test_the_device_type_and_its_options_are_checked(shipped):
     with pytest.raises(InputError, match="it says SHFSG4, but dev1234 is SHFQC"):
-        DryRun(shipped(), server_with(shipped("shfqc"), {}))
+        backend_on(shipped(), server_with(shipped("shfqc"), {}))
     config = shipped("shfqc", zurich__channel=4)
     with pytest.raises(InputError, match=r"zurich\.channel: 4 must be below 4"):
-        DryRun(config, server_with(config, {"features/options": "QC4CH\nLRT"}))
+        backend_on(config, server_with(config, {"features/options": "QC4CH\nLRT"}))
 
 
 def test_the_channels_of_an_shfsg4_do_not_share_synthesizers(shipped):

@@ -25,7 +25,7 @@ def played_times(group):
     """When each qubit was really probed, on the twins' one clock."""
     times_s = {}
     for name, backend in group.backends.backends.items():
-        qubit, noted = backend.server.bench.qubit, times_s.setdefault(name, [])
+        qubit, noted = backend.clock.wiring.qubit, times_s.setdefault(name, [])
 
         def shoot(probe, carrier_hz, time_s, shoot=qubit.shoot, noted=noted):
             noted.append(time_s)
@@ -60,7 +60,7 @@ def test_one_qubits_trouble_leaves_the_others_their_shots(three, trouble):
         if trouble == "hold":
             group["Q2"].hold()
         elif trouble == "fault":
-            group.backends.backends["Q2"].server.disconnect()
+            group.backends.backends["Q2"].clock.disconnect()
         before = {name: len(times) for name, times in times_s.items()}
         while len(times_s["Q1"]) < before["Q1"] + 2500:
             group.step()
@@ -85,7 +85,7 @@ def test_each_core_of_an_hdawg_steers_its_own_oscillator():
     with TrackerGroup(config, dry_run=True, seed=1) as group:
         group.run(1000)
         assert [each.state for each in group.status.values()] == ["locked"] * 2
-        values = group.backends.backends["Q1"].server.values
+        values = group.backends.backends["Q1"].clock.values
     found_hz = [values[f"oscs/{index}/freqawg"] for index in (0, 4, 8)]
     assert found_hz == pytest.approx([0, 250e6, 300e6], abs=1e6)
 

@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from atm_drivers.twins.zurich import bench
-from atm_drivers.twins.zurich.backend import DryRun
+from atm_drivers.twins.zurich import wiring
+from atm_drivers.twins.zurich.backend import backend_on
 from atm_drivers.twins.zurich.server import DataServer
 from atm_drivers.zurich.connection import WrongVersion
 from atm_drivers.zurich.selftest import steps
@@ -27,7 +27,7 @@ def selftest(shipped, monkeypatch):
         config = shipped(name, **{"loop__shot_rate": "2 kHz"} | overrides)
         server = DataServer(config, Options(1))
         plant(server)
-        monkeypatch.setattr(OPEN, lambda config, options: DryRun(config, server))
+        monkeypatch.setattr(OPEN, lambda config, options: backend_on(config, server))
         results = run_steps(steps(config, Options(1)), lambda what: None, play=play)
         return {result.name: result for result in results}
 
@@ -94,7 +94,7 @@ def test_a_planted_fault_fails_its_own_step(selftest, step, name, plant):
 
 
 def test_an_input_that_is_stuck_fails_its_own_step(selftest, monkeypatch):
-    monkeypatch.setattr(bench, "seen_by_input", lambda zurich, values, outcome: 0)
+    monkeypatch.setattr(wiring, "seen_by_input", lambda zurich, values, outcome: 0)
     assert named(selftest(), "fail") == ["outcome input"]
 
 

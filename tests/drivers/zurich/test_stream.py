@@ -16,11 +16,11 @@ class Rig:
 
     def __init__(self, config):
         self.backend = backend = open_twin(config, Options(1))
-        self.server, self.controller = backend.server, build_controller(config, backend.grid)
+        self.server, self.controller = backend.clock, build_controller(config, backend.grid)
         backend.load(self.controller)
         self.state = self.start = self.controller.start(backend.grid.to_carrier(18.0002e9))
         self.bits, self.times_s, self.blocks = [], [], []
-        qubit = self.server.bench.qubit
+        qubit = self.server.wiring.qubit
         shoot = qubit.shoot
 
         def noted(probe, carrier_hz, time_s):

@@ -24,7 +24,10 @@ class BackendGroup:
     round_s = 0.0
     """For how long a qubit may have to wait for its next turn, if that is long."""
 
-    def __init__(self, backends: Mapping[str, Backend]) -> None:
+    def __init__(self, backends: Mapping[str, Backend], kind: type = Backend) -> None:
+        members = backends.values() if isinstance(backends, Mapping) else ()
+        if not members or not all(isinstance(each, kind) for each in members):
+            raise InputError(f"backends: give a dict with a {kind.__name__} for each qubit's name.")
         self.backends = dict(backends)
 
     def share_line(self, first: Config, second: Config) -> bool:
@@ -45,6 +48,14 @@ class BackendGroup:
         with ExitStack() as closing:
             for backend in self.backends.values():
                 closing.callback(backend.close)
+
+
+def require_qubits(qubits: Mapping[str, Config]) -> Mapping[str, Config]:
+    """The argument of a group that users make themselves, if it is `config.qubits`."""
+    configs = qubits.values() if isinstance(qubits, Mapping) else ()
+    if not configs or not all(isinstance(each, Config) for each in configs):
+        raise InputError("qubits: give config.qubits, of a config that has [[qubits]].")
+    return qubits
 
 
 def open_group(config: Config, options: Options, given: BackendGroup | None = None) -> BackendGroup:

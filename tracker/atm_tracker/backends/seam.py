@@ -46,13 +46,27 @@ class Block:
     def empty(cls, notes: tuple[str, ...] = ()) -> Self:
         """No shots, but perhaps some notes."""
         places, bits = np.zeros(0, np.int32), np.zeros(0, np.uint8)
-        return cls(places, bits, bits, np.zeros(0), notes=notes, estimate=places, check=bits > 0)
+        return cls(
+            carrier=places,
+            outcome=bits,
+            probe=bits,
+            time_s=np.zeros(0),
+            notes=notes,
+            estimate=places,
+            check=bits > 0,
+        )
 
     @classmethod
     def from_trace(cls, trace: "Trace", outcome: Bytes, time_s: Floats) -> Self:
         """The shots that `Controller.trace` has found from `outcome`."""
-        played, estimate = trace.played.astype(np.int32), trace.estimate.astype(np.int32)
-        return cls(played, outcome, trace.probe, time_s, estimate=estimate, check=trace.check)
+        return cls(
+            carrier=trace.played.astype(np.int32),
+            outcome=outcome,
+            probe=trace.probe,
+            time_s=time_s,
+            estimate=trace.estimate.astype(np.int32),
+            check=trace.check,
+        )
 
     def __len__(self) -> int:
         return len(self.outcome)

@@ -52,7 +52,7 @@ def calibrate(
         return _calibrate(config, shots, options, backend, progress)
     if backend is not None:
         raise InputError("backend: it plays one qubit, and the config has [[qubits]].")
-    chosen, found = {name: alone(config, name) for name in config.qubits}, dict[str, Calibration]()
+    chosen, found = {name: alone(config, name) for name in config.each()}, dict[str, Calibration]()
 
     def of_all(done: float) -> object:
         return progress and progress((len(found) + done) / len(chosen))

@@ -2,27 +2,14 @@
 
 import json
 import sys
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from atm_tracker.base.errors import InputError
-from atm_tracker.base.plugins import plugins
+from atm_tracker.backends.compiled import Compiled as Compiled
+from atm_tracker.base.plugins import load_plugin, plugins
 from atm_tracker.cli.common import AsJson, ConfigPath, Overrides, configured, report
 from atm_tracker.files.outputs import check_unused, create
 
 _USUAL_TARGET = "zurich"
-
-
-@dataclass(frozen=True)
-class Compiled:
-    """What an entry point makes of a `Config`."""
-
-    files: dict[str, str | bytes]
-    result: dict[str, Any]
-    """For report.json and `--json`. It has a `format_version`, and a list of `warnings`."""
-    rows: list[tuple[str, str]]
-    """The same, for reading."""
 
 
 def compile(
@@ -39,14 +26,10 @@ def compile(
     """
     loaded, compilers = configured(config, overrides), plugins("compilers")
     check_unused(out)
-    kind = next(iter(loaded.qubits.values()), loaded).backend.kind
+    kind = next(iter(loaded.each().values())).backend.kind
     target = kind if kind in compilers else _USUAL_TARGET
-    try:
-        compiled: Compiled = compilers[target].load()(loaded)
-    except ModuleNotFoundError:
-        raise InputError(
-            f"compile needs the vendor's compiler. Install atm-tracker[{target}]."
-        ) from None
+    with load_plugin("compilers", target) as compiler:
+        compiled: Compiled = compiler(loaded)
     files = compiled.files | {"report.json": json.dumps(compiled.result, indent=2) + "\n"}
     for name, content in files.items():
         with create(out / name) as file:

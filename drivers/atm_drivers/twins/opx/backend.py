@@ -3,71 +3,64 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from atm_drivers.opx.backend import OpxGroup, QubitBackend
+from atm_drivers.opx.backend import QubitBackend, SharedJob
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.drive import QuaConfig, plain_copy
 from atm_drivers.opx.instrument import Instrument
 from atm_drivers.opx.lab import load_lab
-from atm_drivers.opx.tracking_job import TrackingJob
 from atm_drivers.sequencer.clock import Clock
+from atm_drivers.sequencer.run_ahead import Truth
 from atm_drivers.twins.opx.twin import OpxTwin
-from atm_tracker.backends.group import BackendGroup
-from atm_tracker.backends.seam import Backend, Options
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import InputError
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Backend, BackendGroup, Config, InputError, Options
+
+_JOB_SHOTS = 2**22  # The twin keeps a job's shots in memory.
 
 
 def open_twin(config: Config, options: Options) -> Backend:
-    return QubitBackend(DryRun([config], options), 0)
+    instrument, twin, (truth,) = _connected([config], options)
+    return QubitBackend(instrument, 0, truth=truth, on_close=twin.close)
 
 
 def open_group(qubits: Mapping[str, Config], options: Options) -> BackendGroup:
-    return OpxGroup(DryRun(list(qubits.values()), options))
+    instrument, twin, truths = _connected(list(qubits.values()), options)
+    return SharedJob(instrument, truths, twin.close)
 
 
 class TwinClock(Clock):
     def __init__(self, twin: OpxTwin) -> None:
-        self._twin = twin
+        self.twin = twin
 
     def now_s(self) -> float:
-        return self._twin.cluster.now_s
+        return self.twin.cluster.now_s
 
     def sleep(self, duration_s: float) -> None:
-        self._twin.wait(duration_s)
+        self.twin.wait(duration_s)
 
 
-class DryRun(Instrument):
-    """Only the clock is the twin's, and each block gains the true Larmor frequencies."""
+def _connected(
+    configs: Sequence[Config], options: Options
+) -> tuple[Instrument, OpxTwin, list[Truth]]:
+    lab = load_lab(configs[0])
+    lab = replace(lab, config=(qua_config := without_octaves(lab.require_config())))
+    fems = any("fems" in each for each in qua_config.get("controllers", {}).values())
+    twin = OpxTwin(
+        *configs,
+        seed=options.seed,
+        generation=configs[0].section(OpxSection).twin or ("OPX1000" if fems else "OPX+"),
+        real_time=options.real_time,
+        duration_s=options.duration_s,
+    )
+    try:
+        instrument = Instrument(list(map(twin.aimed, configs)), lab, clock=TwinClock(twin))
+    except BaseException:
+        twin.close()
+        raise
+    instrument.job_shots = _JOB_SHOTS
 
-    job_shots = 2**22  # The twin keeps a job's shots in memory.
+    def truth_of(element: str) -> Truth:
+        return lambda job, shots: twin.larmor_hz(job, element, shots)
 
-    def __init__(self, configs: Sequence[Config], options: Options) -> None:
-        lab = load_lab(configs[0])
-        qua_config = without_octaves(lab.require_config())
-        fems = any("fems" in each for each in qua_config.get("controllers", {}).values())
-        self.twin = twin = OpxTwin(
-            *configs,
-            seed=options.seed,
-            generation=configs[0].section(OpxSection).twin or ("OPX1000" if fems else "OPX+"),
-            real_time=options.real_time,
-            duration_s=options.duration_s,
-        )
-        self.clock = TwinClock(twin)
-        try:
-            super().__init__(list(map(twin.aimed, configs)), replace(lab, config=qua_config))
-        except BaseException:
-            twin.close()
-            raise
-
-    def larmor_hz(self, job: TrackingJob, number: int, shots: slice) -> Floats:
-        return self.twin.larmor_hz(job.job.id, self.plan.drives[number].element, shots)
-
-    def _shut(self) -> None:
-        try:
-            super()._shut()
-        finally:
-            self.twin.close()
+    return instrument, twin, [truth_of(drive.element) for drive in instrument.plan.drives]
 
 
 def without_octaves(qua_config: QuaConfig) -> QuaConfig:

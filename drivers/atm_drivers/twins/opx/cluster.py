@@ -12,7 +12,7 @@ from atm_drivers.opx.job import Status
 from atm_drivers.twins.opx.results import Result
 from atm_drivers.twins.opx.spin import Spin
 from atm_drivers.twins.opx.wiring import Cables, devices
-from atm_tracker.base.errors import BackendError
+from atm_tracker.driver_api import BackendError
 
 _COMPILE_S = 0.2
 _USER_CALL_S = 0.05  # Nothing steers a user's job, so it may as well get on quickly.

@@ -10,14 +10,9 @@ import numpy as np
 from atm_drivers.opx.config import OpxSection
 from atm_drivers.opx.interpreter import QuaFault
 from atm_drivers.readout.config import ReadoutSection
+from atm_drivers.twins.qubit import SensedQubit
 from atm_sim.config import SensorSection
-from atm_sim.qubit import SimulatedQubit
-from atm_sim.sensor import SimulatedSensor
-from atm_tracker.backends.seam import Options
-from atm_tracker.base.arrays import Complexes
-from atm_tracker.config import Config
-from atm_tracker.pulses.response import relaxation_rates
-from atm_tracker.pulses.sampled import SampledPulse
+from atm_tracker.driver_api import Complexes, Config, Options, SampledPulse, relaxation_rates
 
 _MAX_PIECES = 3000
 _DEFAULT_SIGNAL_V = 2e-3
@@ -43,17 +38,14 @@ class Spin:
 
     def __init__(self, config: Config, options: Options) -> None:
         self.opx = opx = config.section(OpxSection)
-        self.qubit = qubit = SimulatedQubit(config, options.seed, options.duration_s)
-        readout, sim = config.section(ReadoutSection), qubit.sim
+        readout = config.section(ReadoutSection)
         lead_s = readout.window_s[0] if readout.window_s and readout.reference_s else 0.0
-        ideal = SensorSection().model_copy(update={"high_v": _DEFAULT_SIGNAL_V, "lead_s": lead_s})
-        self._sensor = SimulatedSensor(
-            sim.sensor or ideal, qubit.seed, inverted=sim.inverted_readout
-        )
+        usual = SensorSection().model_copy(update={"high_v": _DEFAULT_SIGNAL_V, "lead_s": lead_s})
+        self._sensed = SensedQubit(config, options, usual)
+        self.qubit = self._sensed.qubit
         self._rabi_hz = config.pulse.probe().peak_hz / opx.amplitude
         self._sign = 1 if opx.sideband == "upper" else -1
         self._shapes: dict[int, tuple[Complexes, SampledPulse]] = {}
-        self._time_s = 0.0
         self.bursts: list[Burst] = []
         """Since the last readout."""
 
@@ -62,17 +54,14 @@ class Spin:
         qubit, bursts, self.bursts = self.qubit, self.bursts, []
         if bursts and start_s < bursts[-1].start_s + bursts[-1].duration_s - 2e-9:
             raise QuaFault(f"{self.opx.sensor!r} reads before the drive has ended. Align them")
-        # Between its ticks the noise is interpolated, and so is weaker than it should be.
-        tick = round((bursts[0].start_s if bursts else start_s) / qubit.tick_s)
-        self._time_s = time_s = max(tick * qubit.tick_s, self._time_s)
+        time_s = self._sensed.move_to_tick(bursts[0].start_s if bursts else start_s)
         if len(bursts) == 1 and bursts[0].scale == 1 and bursts[0].probe:
             carrier_hz = self._arriving_hz(bursts[0])
             chance = qubit.flip_probability(self._shape(bursts[0]), carrier_hz, time_s)
         else:
             chance = self._evolve(bursts, float(qubit.larmor_hz(np.array([time_s]))[0]))
-        # An inverted readout is the sensor's doing here, so it is taken out of the qubit's bit.
-        flipped = (qubit.draw() < qubit.reads_one(chance, time_s)) != qubit.sim.inverted_readout
-        return list(map(float, self._sensor.trace(flipped, time_s, slices, duration_s / slices)))
+        self._sensed.shoot(chance)
+        return list(map(float, self._sensed.trace(slices, duration_s / slices)))
 
     def _arriving_hz(self, burst: Burst) -> float:
         return (self.opx.lo_hz or 0.0) + self._sign * (burst.lo_hz + burst.if_hz)

@@ -13,10 +13,15 @@ from atm_drivers.twins.opx.cluster import Cluster
 from atm_drivers.twins.opx.qop2 import Qop2
 from atm_drivers.twins.opx.qop3 import Qop3
 from atm_drivers.twins.opx.spin import Spin
-from atm_tracker.backends.seam import Options, choose_seed
-from atm_tracker.base.arrays import Floats
-from atm_tracker.base.errors import InputError
-from atm_tracker.config.loading import Config, ConfigSource, load_config
+from atm_tracker.driver_api import (
+    Config,
+    ConfigSource,
+    Floats,
+    InputError,
+    Options,
+    choose_seed,
+    load_config,
+)
 
 _HOST = "127.0.0.1"
 
@@ -36,7 +41,7 @@ class OpxTwin:
         duration_s: float | None = None,
     ) -> None:
         given = map(load_config, configs or (None,))
-        loaded = [one for config in given for one in config.qubits.values() or [config]]
+        loaded = [one for config in given for one in config.each().values()]
         generation = generation or loaded[0].section(OpxSection).twin or "OPX+"
         if generation not in ("OPX+", "OPX1000"):
             raise InputError(f'generation: {generation!r} must be "OPX+" or "OPX1000".')

@@ -10,7 +10,7 @@ import numpy as np
 from atm_drivers.opx.drive import CYCLE_S, OPERATIONS
 from atm_drivers.opx.interpreter import Played, QuaFault, logical_part
 from atm_drivers.twins.opx.spin import Burst, Spin
-from atm_tracker.base.arrays import Complexes
+from atm_tracker.driver_api import Complexes
 
 
 def devices(config: Any) -> Any:

@@ -10,7 +10,6 @@ from functools import partial
 from itertools import count
 from typing import Any
 
-import numpy as np
 from qblox_instruments import Cluster, ClusterType
 
 from atm_drivers.qblox.config import SEQUENCERS, Mixed, Place
@@ -20,9 +19,7 @@ from atm_drivers.qblox.translation import translate
 from atm_drivers.twins.clock import VirtualClock
 from atm_drivers.twins.qblox.sequencer import TwinSequencer
 from atm_drivers.twins.qblox.spin import Spin
-from atm_tracker.backends.seam import Options
-from atm_tracker.base.arrays import Floats
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, Options
 
 _NUMBERS = count(1)
 # The driver's codes: what it adds to an id, a module's two routers, and where the first sends to.
@@ -59,9 +56,6 @@ class ClusterTwin:
     def close(self) -> None:
         if Cluster.is_valid(self.cluster):
             self.cluster.close()
-
-    def larmor_hz(self, sensor: Place) -> Floats:
-        return np.array(self._sensed[sensor].larmor_hz)
 
     def play(self, core: Core, burst: Burst) -> None:
         if spin := self._driven.get((sequencer := self._running[core]).place):

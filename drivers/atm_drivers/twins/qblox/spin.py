@@ -14,12 +14,9 @@ from atm_drivers.qblox.staircase import Staircase
 from atm_drivers.qblox.translation import Steps
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.twins.qblox.sequencer import TwinSequencer
+from atm_drivers.twins.qubit import SensedQubit
 from atm_sim.config import SensorSection
-from atm_sim.qubit import SimulatedQubit
-from atm_sim.sensor import SimulatedSensor
-from atm_tracker.backends.seam import Options
-from atm_tracker.config import Config
-from atm_tracker.pulses.probe import Probe
+from atm_tracker.driver_api import Config, Floats, Options, Probe
 
 _RESONATOR_HZ = 1e6
 
@@ -29,23 +26,25 @@ class Spin:
 
     def __init__(self, config: Config, options: Options) -> None:
         self.qblox, readout = config.section(QbloxSection), config.section(ReadoutSection)
-        self.qubit = qubit = SimulatedQubit(config, options.seed, options.duration_s)
-        ideal = SensorSection().model_copy(update={"high_v": 2 * (readout.threshold or 0.05)})
-        inverted = qubit.sim.inverted_readout
-        self._sensor = SimulatedSensor(qubit.sim.sensor or ideal, qubit.seed, inverted=inverted)
+        usual = SensorSection().model_copy(update={"high_v": 2 * (readout.threshold or 0.05)})
+        self._sensed = SensedQubit(config, options, usual)
+        self.qubit = self._sensed.qubit
         self._ideal, self._samples = config.pulse.probe(), readout.samples
         self._sample_ns = (readout.sample_period_s or 1) * 1e9
         self._window_ns = [round(edge_s * 1e9) for edge_s in readout.window_s or (0, 0)]
         self._shapes: dict[tuple[Steps, complex, bool], Probe] = {}
         self._pulses: deque[tuple[Burst, Probe, float]] = deque()
         self._trace: list[float] = []
-        self._read_from_ns, self._time_s = -math.inf, 0.0
+        self._read_from_ns = -math.inf
         self.larmor_hz: list[float] = []
         """At each shot since `begin`."""
 
     def begin(self) -> None:
         self._pulses.clear()
         self.larmor_hz = []
+
+    def truth(self, job: str, shots: slice) -> Floats:
+        return np.array(self.larmor_hz[shots])
 
     def drive(self, sequencer: TwinSequencer, burst: Burst) -> None:
         if arriving := _arriving(self.qblox.drive, sequencer, burst.nco_hz, burst.markers):
@@ -83,16 +82,12 @@ class Spin:
         while self._pulses and self._pulses[0][0].end_ns <= start_ns:
             pulse = self._pulses.popleft()
         self._read_from_ns = pulse[0].end_ns if pulse else start_ns - self._window_ns[0]
-        # Between its ticks the noise is interpolated, and so is weaker than it should be.
-        tick = round((pulse[0].start_ns if pulse else start_ns) * 1e-9 / qubit.tick_s)
-        self._time_s = time_s = max(tick * qubit.tick_s, self._time_s)
+        time_s = self._sensed.move_to_tick((pulse[0].start_ns if pulse else start_ns) * 1e-9)
         chance = qubit.flip_probability(pulse[1], pulse[2], time_s) if pulse else 0.0
         truth_hz = qubit.last_larmor_hz if pulse else qubit.larmor_hz(np.array([time_s]))[0]
         self.larmor_hz.append(truth_hz)
-        # An inverted readout is the sensor's doing here, so it is taken out of the qubit's bit.
-        flipped = (qubit.draw() < qubit.reads_one(chance, time_s)) != qubit.sim.inverted_readout
-        trace = self._sensor.trace(flipped, time_s, self._samples, self._sample_ns * 1e-9)
-        self._trace = trace.tolist()
+        self._sensed.shoot(chance)
+        self._trace = self._sensed.trace(self._samples, self._sample_ns * 1e-9).tolist()
 
 
 @lru_cache(maxsize=8)

@@ -9,7 +9,7 @@ import numpy as np
 
 from atm_drivers.twins.qcodes.scpi import Refused, ScpiInstrument, Silent
 from atm_drivers.twins.qcodes.wiring import Drive, TwinWiring
-from atm_tracker.base.arrays import Bytes, Floats
+from atm_tracker.driver_api import Bytes, Floats
 
 _ASSIGNMENT = re.compile(r"SOUR(\d+):(?:CASS:)?WAV")
 _SEQUENCE = re.compile(r"SOUR(\d+):CASS:SEQ")

@@ -16,9 +16,7 @@ from atm_drivers.twins.qcodes.scpi import ScpiInstrument, Server
 from atm_drivers.twins.qcodes.stand_ins import stand_ins
 from atm_drivers.twins.qcodes.vxi11 import Vxi11Server
 from atm_drivers.twins.qcodes.wiring import TwinWiring
-from atm_tracker.backends.seam import Options
-from atm_tracker.base.errors import InputError
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, InputError, Options
 
 _DRIVERS = "qcodes.instrument_drivers."
 _TWINS: dict[str, Callable[[TwinWiring], ScpiInstrument]] = {

@@ -4,16 +4,13 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any, cast
 
-from atm_drivers.qcodes.backend import in_turns
 from atm_drivers.qcodes.config import QcodesSection
 from atm_drivers.qcodes.group import QcodesGroup
 from atm_drivers.twins.clock import VirtualClock
 from atm_drivers.twins.qcodes.backend import TwinBackend, serve_twin, station_of, with_stand_ins
 from atm_drivers.twins.qcodes.scpi import Server
 from atm_drivers.twins.qcodes.wiring import TwinWiring
-from atm_tracker.backends.seam import Options
-from atm_tracker.config import Config
-from atm_tracker.config.group import errors_prefixed
+from atm_tracker.driver_api import Config, Options, errors_prefixed
 
 
 class _ActiveWiring:
@@ -54,4 +51,4 @@ def open_group(qubits: Mapping[str, Config], options: Options) -> QcodesGroup:
                     backends[name] = TwinBackend._open(config, entries, ExitStack())
             backends[name].attach(wirings[name], servers)
             resources.push(backends[name]._resources.pop_all())
-        return in_turns(backends, resources.pop_all())
+        return QcodesGroup(backends, resources.pop_all())

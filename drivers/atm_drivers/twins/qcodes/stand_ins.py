@@ -9,8 +9,7 @@ from qcodes.parameters import ManualParameter
 from atm_drivers.qcodes.awg import Awg, Waveform
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.twins.qcodes.wiring import TwinWiring
-from atm_tracker.base.arrays import Floats
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, Floats
 
 
 class IdealAwg(Awg):

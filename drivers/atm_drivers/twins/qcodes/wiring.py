@@ -12,14 +12,18 @@ from atm_drivers.qcodes.config import QcodesSection, TwinSection
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.readout.discriminator import require_threshold
 from atm_drivers.sequencer.clock import Clock
+from atm_drivers.twins.qubit import SensedQubit
 from atm_sim.config import SensorSection
-from atm_sim.qubit import SimulatedQubit
-from atm_sim.sensor import SimulatedSensor
-from atm_tracker.backends.seam import Options
-from atm_tracker.base.arrays import Bools, Complexes, Floats
-from atm_tracker.base.errors import BackendError, InputError
-from atm_tracker.config import Config
-from atm_tracker.pulses.sampled import SampledPulse
+from atm_tracker.driver_api import (
+    BackendError,
+    Bools,
+    Complexes,
+    Config,
+    Floats,
+    InputError,
+    Options,
+    SampledPulse,
+)
 
 _USUAL_T2_S = 50e-6  # for the leakage, if sim.t2 is not given
 _turn_numbers = count(1)
@@ -41,18 +45,15 @@ class TwinWiring:
 
     def __init__(self, config: Config, options: Options, clock: Clock) -> None:
         self.clock = clock
-        self.qubit = SimulatedQubit(config, options.seed, options.duration_s)
-        section, sim = config.section(QcodesSection), self.qubit.sim
+        section, readout = config.section(QcodesSection), config.section(ReadoutSection)
+        self._sensed = SensedQubit(config, options, _ideal_sensor(readout))
+        self.qubit, self.sensor = self._sensed.qubit, self._sensed.sensor
         self.channels, self.flaws = section.channels, section.twin or TwinSection()
         self._peak_hz = config.pulse.probe().peak_hz
         self._full_scale_hz = self._peak_hz / section.amplitude
         self._idle_s = 1 / config.loop.shot_rate_hz - config.pulse.duration_s
-        readout = config.section(ReadoutSection)
-        sensor = sim.sensor or _ideal_sensor(readout)
-        self._resets = sensor.reset
         if readout.reference_s and readout.window_s and readout.reference_s > readout.window_s:
             raise InputError("--dry-run: the twin's sensor needs readout.reference before window.")
-        self.sensor = SimulatedSensor(sensor, self.qubit.seed, inverted=sim.inverted_readout)
         self.source_hz: Callable[[], float | None] = lambda: None
         """The frequency that the IQ signals are mixed with, if any gets through."""
         self.on_marker: Callable[[], None] = lambda: None
@@ -62,7 +63,6 @@ class TwinWiring:
         self._jitter = np.random.default_rng([self.qubit.seed, 2])
         self.last_turn = 0
         """Highest for the qubit that last took the instruments."""
-        self._flipped, self._time_s = False, 0.0
 
     def begin_turn(self) -> None:
         self.last_turn = next(_turn_numbers)
@@ -87,36 +87,35 @@ class TwinWiring:
         """Compute the responses now. Inside a query, that would take longer than its time-out."""
         with self._lock:
             while self._pulses:
-                larmor_hz = float(self.qubit.larmor_hz(np.array([self._time_s]))[0])
-                self.qubit.flip_probability(self._pulses.pop(), larmor_hz, self._time_s)
+                larmor_hz = float(self.qubit.larmor_hz(np.array([self._sensed.time_s]))[0])
+                self.qubit.flip_probability(self._pulses.pop(), larmor_hz, self._sensed.time_s)
 
     def play(self, drive: Drive | None, marker: bool) -> None:
         with self._lock:
-            self._time_s, chance = self.clock.now_s(), 0.0
+            self._sensed.time_s, chance = self.clock.now_s(), 0.0
             try:
                 if drive and (source_hz := self.source_hz()):
                     carrier_hz = source_hz + drive.offset_hz
-                    chance = self.qubit.flip_probability(drive.pulse, carrier_hz, self._time_s)
+                    chance = self.qubit.flip_probability(
+                        drive.pulse, carrier_hz, self._sensed.time_s
+                    )
                     chance += (1 - 2 * chance) * self._flipped_by_leakage(source_hz)
             except BackendError as error:
                 self.failure = error
-            # An inverted readout is the sensor's doing here, so it is taken out of the qubit's bit.
-            reads_one = self.qubit.draw() < self.qubit.reads_one(chance, self._time_s)
-            self._flipped = reads_one != self.qubit.sim.inverted_readout
+            self._sensed.shoot(chance)
         if marker:
             self.on_marker()
 
     def reset_spin(self) -> None:
         """A read that no marker times comes after the spin's reset."""
         with self._lock:
-            self._flipped &= not self._resets
+            self._sensed.flipped &= not self._sensed.section.reset
 
     def measure(self, samples: int, period_s: float) -> Floats:
         """Read the spin, which uses up the last shot."""
         with self._lock:
-            flipped, self._flipped = self._flipped, False
             self.clock.sleep(samples * period_s)
-            return self.sensor.trace(flipped, self._time_s, samples, period_s)
+            return self._sensed.trace(samples, period_s)
 
     def _flipped_by_leakage(self, source_hz: float) -> float:
         """The Bloch equations' chance of a flip between two shots, for a weak, steady drive."""

@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 from elftools.elf.elffile import ELFFile
 
-from atm_drivers.twins.zurich.bench import Bench
 from atm_drivers.twins.zurich.nodes import DOUBLE, FIRMWARE_ERRORS, VECTOR, node_tree
 from atm_drivers.twins.zurich.playback import Playback
 from atm_drivers.twins.zurich.signal_path import FROM_TABLE
-from atm_drivers.zurich.config import ZurichSection
+from atm_drivers.twins.zurich.wiring import TwinWiring
+from atm_drivers.zurich.keys import ZurichKeys
 from atm_drivers.zurich.listing import section
 from atm_drivers.zurich.settings import QA, awg_path
-from atm_tracker.backends.seam import Options
-from atm_tracker.config import Config
+from atm_tracker.driver_api import Config, Options
 
 _LOGGER, _GENERATOR = f"{QA}/readout/result", f"{QA}/generator"
 _RUNNING, _NOT_READY, _SYNCHRONIZING = 1, 8, 16
@@ -27,11 +26,11 @@ class Firmware:
     """Where the vendor's sources leave a behaviour open, it takes the less convenient one."""
 
     def __init__(self, config: Config, options: Options, values: dict[str, Any] | None) -> None:
-        zurich = config.section(ZurichSection)
+        zurich = config.section(ZurichKeys)
         self.nodes, self._awg = node_tree(zurich), awg_path(zurich)
         self.values = values or {path: node.start for path, node in self.nodes.items()}
-        self.bench = Bench(config, options, self.values)
-        self.playback = Playback(self.bench, self.values, self._awg)
+        self.wiring = TwinWiring(config, options, self.values)
+        self.playback = Playback(self.wiring, self.values, self._awg)
         self.logger_lag_reads = 1
         """How many more reads the result logger still looks busy after its last readout."""
         self._logger_late = 0
@@ -60,7 +59,7 @@ class Firmware:
         if name.endswith(("/reset", "/elf/data")):
             self._load(name.removesuffix("/reset").removesuffix("/elf/data"), value)
         elif name == f"{self._awg}/commandtable/data":
-            self.bench.load_table(value)
+            self.wiring.load_table(value)
             self.values[f"{self._awg}/commandtable/status"] = 1
         elif name in (f"{self._awg}/enable", f"{_GENERATOR}/enable"):
             self._enable(name.removesuffix("/enable"), bool(value), time_s)
@@ -92,13 +91,13 @@ class Firmware:
             self.values[f"{core}/elf/checksum"] = zlib.crc32(elf)
             self.values[f"{core}/commandtable/status"] = 0
             self.values[f"{core}/commandtable/data"] = ""
-            self.bench.load_program(elf)
+            self.wiring.load_program(elf)
             self._unfilled = _placeholders(elf) if elf else set()
             self.values[f"{core}/ready"] &= not self._unfilled
 
     def _fill(self, index: int, samples: Any) -> None:
         if self.values[f"{self._awg}/sequencer/program"]:
-            self.bench.load_wave(index, samples)
+            self.wiring.load_wave(index, samples)
             self._unfilled.discard(index)
             self.values[f"{self._awg}/ready"] = int(not self._unfilled)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from atm_drivers.zurich.config import CHANNELS, ZurichSection
+from atm_drivers.zurich.keys import CHANNELS, ZurichKeys
 
 INTEGER, DOUBLE, STRING, VECTOR = "Integer (64 bit)", "Double", "String", "ZIVectorData"
 FIRMWARE_ERRORS = "raw/error/json/errors"
@@ -54,7 +54,7 @@ _QA_CHANNEL = {f"generator/{path}": node for path, node in _SEQUENCER.items()} |
 }
 
 
-def node_tree(zurich: ZurichSection) -> dict[str, Node]:
+def node_tree(zurich: ZurichKeys) -> dict[str, Node]:
     """It has `zurich.options`. The settings for the whole instrument start as the docs ask."""
     count, qc = CHANNELS[zurich.device], zurich.device == "SHFQC"
     options = list(zurich.options)

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from atm_drivers.twins.zurich.bench import Bench
+from atm_drivers.twins.zurich.wiring import TwinWiring
 from atm_drivers.zurich.mailbox import SIZE
 from atm_drivers.zurich.sequencer import Sequencer
 
 
 class Playback:
-    def __init__(self, bench: Bench, values: dict[str, Any], awg: str) -> None:
-        self._bench, self._values, self._awg = bench, values, awg
+    def __init__(self, wiring: TwinWiring, values: dict[str, Any], awg: str) -> None:
+        self._bench, self._values, self._awg = wiring, values, awg
         self._registers = [f"{awg}/userregs/{n}" for n in range(SIZE)]
         self._sequencer: Sequencer | None = None
         self.clock_error = 0.0

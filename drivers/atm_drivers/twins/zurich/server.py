@@ -7,18 +7,19 @@ from typing import Any
 
 import zhinst.core
 
+from atm_drivers.sequencer.clock import Clock
 from atm_drivers.twins.clock import VirtualClock
 from atm_drivers.twins.zurich.firmware import Firmware
 from atm_drivers.twins.zurich.nodes import STRING, VECTOR, Node
-from atm_drivers.zurich.config import ZurichSection
-from atm_tracker.backends.seam import Options
-from atm_tracker.config import Config
+from atm_drivers.zurich.keys import ZurichKeys
+from atm_tracker.driver_api import Config, Options
 
 
-class DataServer:
+class DataServer(Clock):
     """Each call that waits for the instrument takes `round_trip_s`.
 
     It runs one channel. Those of several qubits share a `clock`, and on one instrument `values`.
+    It is its driver's clock too, as the shots are worked out while the host waits.
     """
 
     host, port = "twin", 0
@@ -30,10 +31,10 @@ class DataServer:
         clock: VirtualClock | None = None,
         values: dict[str, Any] | None = None,
     ) -> None:
-        zurich = config.section(ZurichSection)
+        zurich = config.section(ZurichKeys)
         self.serial, self.firmware = zurich.serial or "dev1234", Firmware(config, options, values)
         self.nodes, self.values = self.firmware.nodes, self.firmware.values
-        self.bench = self.firmware.bench
+        self.wiring = self.firmware.wiring
         self.round_trip_s = zurich.twin_round_trip_s
         self.read_skew_s = 0.0
         """The time from one node of a `get` to the next."""
@@ -47,6 +48,9 @@ class DataServer:
 
     def now_s(self) -> float:
         return self._clock.now_s()
+
+    def sleep(self, duration_s: float) -> None:
+        self.sleep_until(self.now_s() + duration_s)
 
     def sleep_until(self, time_s: float) -> None:
         """The shots are worked out during the host's wait for them, so that real time is kept."""

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from atm_drivers.zurich.config import ZurichSection
+from atm_drivers.zurich.keys import ZurichKeys
 from atm_drivers.zurich.settings import outcome_socket, output_processing
-from atm_tracker.base.arrays import Complexes
-from atm_tracker.pulses.sampled import SampledPulse
+from atm_tracker.driver_api import Complexes, SampledPulse
 
 FROM_TABLE = "from_table/"
 """Before a node's path in `values`: what a command table put in force, unseen in the node."""
@@ -31,7 +30,7 @@ class SignalPath:
     q_gain: complex
 
     @staticmethod
-    def read(zurich: ZurichSection, values: dict[str, Any]) -> "SignalPath":
+    def read(zurich: ZurichKeys, values: dict[str, Any]) -> "SignalPath":
         return _hdawg(zurich, values) if zurich.hdawg else _shf(zurich, values)
 
     def carrier_hz(self, oscillator: float) -> float:
@@ -41,26 +40,26 @@ class SignalPath:
         return np.asarray(self.i_gain * wave.real + self.q_gain * wave.imag, dtype=np.complex128)
 
 
-def marker_starts_readout(zurich: ZurichSection, values: dict[str, Any]) -> bool:
+def marker_starts_readout(zurich: ZurichKeys, values: dict[str, Any]) -> bool:
     """By its rise, or by its fall where an SG channel's one marker is the gate marker."""
     if zurich.hdawg:
         return bool(values[f"triggers/out/{2 * zurich.channel}/source"] == 0)
     return bool(values[f"sgchannels/{zurich.channel}/marker/source"] == zurich.gate_marker)
 
 
-def seen_by_input(zurich: ZurichSection, values: dict[str, Any], outcome: int) -> int:
+def seen_by_input(zurich: ZurichKeys, values: dict[str, Any], outcome: int) -> int:
     """A TTL outcome's two voltages lie either side of any trigger level within 4.5 V of zero."""
     level_v = values[f"{outcome_socket(zurich)}/level"]
     return outcome if zurich.readout == "qa" or abs(level_v) <= 4.5 else int(level_v < 0)
 
 
-def _processing_gain(zurich: ZurichSection, values: dict[str, Any]) -> float:
+def _processing_gain(zurich: ZurichKeys, values: dict[str, Any]) -> float:
     """Another program's filters or routes spoil a drive that was calibrated without them."""
     on = any(values.get(path) for path in output_processing(zurich))
     return 0.1 if on and not zurich.keep_output_processing else 1.0
 
 
-def _shf(zurich: ZurichSection, values: dict[str, Any]) -> SignalPath:
+def _shf(zurich: ZurichKeys, values: dict[str, Any]) -> SignalPath:
     def node(path: str) -> Any:
         path = f"sgchannels/{zurich.channel}/{path}"
         return values.get(FROM_TABLE + path, values.get(path))
@@ -83,7 +82,7 @@ def _shf(zurich: ZurichSection, values: dict[str, Any]) -> SignalPath:
     )
 
 
-def _hdawg(zurich: ZurichSection, values: dict[str, Any]) -> SignalPath:
+def _hdawg(zurich: ZurichKeys, values: dict[str, Any]) -> SignalPath:
     core, outputs = zurich.channel, (2 * zurich.channel, 2 * zurich.channel + 1)
     oscillator = core * (4 if "MF" in values["features/options"].split() else 1)
     wanted = {"system/awg/oscillatorcontrol": 1}

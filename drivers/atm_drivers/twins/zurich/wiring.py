@@ -6,31 +6,28 @@ from typing import Any
 
 import numpy as np
 
+from atm_drivers.twins.qubit import nearest_tick_s
 from atm_drivers.twins.zurich.signal_path import (
     SignalPath,
     as_probe,
     marker_starts_readout,
     seen_by_input,
 )
-from atm_drivers.zurich.config import ZurichSection
+from atm_drivers.zurich.keys import ZurichKeys
 from atm_drivers.zurich.listing import Address, UnknownInstruction, decode, section
 from atm_drivers.zurich.sequencer import Pulse, Sequencer
 from atm_drivers.zurich.settings import QA, awg_path
 from atm_sim.qubit import SimulatedQubit
-from atm_tracker.backends.seam import Options
-from atm_tracker.base.arrays import Complexes
-from atm_tracker.base.errors import InputError
-from atm_tracker.config import Config
-from atm_tracker.pulses.sampled import SampledPulse
+from atm_tracker.driver_api import Complexes, Config, Floats, InputError, Options, SampledPulse
 
 _LOGGER = f"{QA}/readout/result"
 
 
-class Bench:
+class TwinWiring:
     """The cables are those of the wiring diagram, to the sockets that `[zurich]` names."""
 
     def __init__(self, config: Config, options: Options, values: dict[str, Any]) -> None:
-        self._zurich, self._values = config.section(ZurichSection), values
+        self._zurich, self._values = config.section(ZurichKeys), values
         self._awg, self._rabi_hz = awg_path(self._zurich), config.pulse.probe().peak_hz
         self.qubit = SimulatedQubit(config, options.seed, options.duration_s)
         self.larmor_hz: deque[float] = deque()
@@ -38,6 +35,10 @@ class Bench:
         self._shapes: list[SampledPulse] = []
         self._probes: dict[tuple[int, SignalPath], tuple[SampledPulse, float]] = {}
         self.load_program(b"")
+
+    def truth(self, job: str, shots: slice) -> Floats:
+        """One program may play for days, so a shot's truth is kept only until it is asked for."""
+        return np.array([self.larmor_hz.popleft() for _ in range(shots.start, shots.stop)])
 
     def load_program(self, elf: bytes) -> None:
         self._elf = elf
@@ -77,9 +78,8 @@ class Bench:
                 return 0  # A user's own pulse, which does not reach the twin's qubit.
             probe, shift_hz = self._probe(pulse.entry, path)
             carrier_hz = path.carrier_hz(pulse.oscillators.get(oscillator, 0.0)) + shift_hz
-            # Between its ticks the noise is interpolated, and so is weaker than it should be.
-            tick = round((start_s + pulse.start / path.clock_hz) / qubit.tick_s)
-            bit = qubit.shoot(probe, carrier_hz, tick * qubit.tick_s)
+            time_s = nearest_tick_s(qubit, start_s + pulse.start / path.clock_hz)
+            bit = qubit.shoot(probe, carrier_hz, time_s)
             self.larmor_hz.append(qubit.last_larmor_hz)
             if not marker or pulse.marked is None:
                 bit = 0  # Nothing started the readout.
