@@ -201,7 +201,8 @@ class QbloxGroup(BackendGroup):
         truths: Sequence[Truth] = (),
         on_close: Callable[[], object] = lambda: None,
     ) -> None:
-        self.clock, self._on_close = clock or Clock(), on_close
+        self.clock = clock or Clock()
+        self._on_close = on_close
         self.blocks = Blocks(plan_qubits(require_qubits(qubits)), cluster, self.clock)
         super().__init__(
             {

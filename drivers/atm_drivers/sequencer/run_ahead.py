@@ -52,7 +52,8 @@ class RunAheadBackend(Backend):
         truth: Truth | None = None,
         on_close: Callable[[], object] | None = None,
     ) -> None:
-        self.clock, self.truth, self.on_close = clock or Clock(), truth, on_close
+        self.clock = clock or Clock()
+        self.truth, self.on_close = truth, on_close
         self._warned: set[str] = set()
 
     @abstractmethod
@@ -201,8 +202,8 @@ def require_real_time(config: Config, controller: Controller, device: str) -> Re
     """`controller`, if a sequencer can run it. `device` is named in the refusal."""
     if not isinstance(controller, RealTimeController):
         raise InputError(
-            f"controller.kind: {config.controller.kind!r} needs floating point, so it runs on the "
-            f'host, and {device} needs a real-time rule: "auto", "fixed", "binary-search" or '
+            f"controller.kind: {config.controller.kind!r} runs on the host, as it needs floating "
+            f'point, and {device} needs a real-time rule: "auto", "fixed", "binary-search" or '
             '"custom".'
         )
     return controller

@@ -1,7 +1,7 @@
 """The back end: shots on the sequencer, rebuilt and checked on the host."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 from atm_drivers.sequencer.clock import Clock
@@ -159,9 +159,11 @@ class ZurichBackend(RunAheadBackend):
             raise BackendError(f"{serial}: {type(error).__name__}: {error}") from error
 
     # The released names.
-    talking = vendor_errors
     timer = property(lambda self: self.clock)
     rivals = property(lambda self: self.shares_with)
+
+    def talking(self) -> AbstractContextManager[None]:
+        return self.vendor_errors()
 
     def truth_hz(self, shots: int) -> Floats | None:
         return self.truth("", slice(0, shots)) if self.truth else None

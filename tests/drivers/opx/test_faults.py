@@ -8,7 +8,6 @@ import pytest
 from qm import qua
 
 from atm_drivers.opx import OpxBackend, QuaTracker
-from atm_drivers.opx.instrument import Instrument
 from atm_drivers.opx.interpreter import expressions
 from atm_drivers.opx.program import IDLE_S
 from atm_drivers.twins.opx.backend import TwinClock
@@ -22,7 +21,7 @@ def on(closing, monkeypatch):
     """A tracker with the plain driver, on a twin that outlives it."""
 
     def make(twin, config, **options):
-        monkeypatch.setattr(Instrument, "clock", TwinClock(twin))
+        monkeypatch.setattr("atm_drivers.opx.instrument.Clock", lambda: TwinClock(twin))
         return closing(Tracker(config, backend=OpxBackend(config, **options)))
 
     return make

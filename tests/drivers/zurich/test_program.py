@@ -192,7 +192,7 @@ def test_the_highest_shot_rate_is_where_the_refusal_begins(shipped, program_for)
 
 
 def test_a_controller_that_is_not_real_time_is_refused(shipped, program_for):
-    with pytest.raises(InputError, match=r"controller\.kind: 'bayes' needs floating point"):
+    with pytest.raises(InputError, match=r"controller\.kind: 'bayes' .*needs floating point"):
         program_for(shipped(controller__kind="bayes"))
 
 
