@@ -56,8 +56,7 @@ class _Simulator(Backend):
         self.clock.pause()
 
     def next_shot_s(self) -> float:
-        self.clock.start()
-        return self.clock.now_s + self.delay_s
+        return self.clock.next_periods() * self.clock.period_s + self.delay_s
 
     def _sent(self, controller: Controller) -> list[Probe]:
         return [probe.mirror() if self._swap else probe for probe in controller.probes]

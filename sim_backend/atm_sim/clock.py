@@ -3,6 +3,9 @@
 import math
 import time
 
+MAX_LAG_S = 2.0
+"""In real time, shots that are due are made up for, unless the process stood still for longer."""
+
 
 class ShotClock:
     """Shots start at whole shot periods. With `real_time` it keeps pace with the wall clock."""
@@ -30,13 +33,21 @@ class ShotClock:
     def pause(self) -> None:
         self._paused = True
 
+    def next_periods(self) -> int:
+        """When a block would start. In real time, the qubit has drifted on during a pause."""
+        if not self.real_time or self._origin_s is None:
+            return self.periods
+        wall_s = time.perf_counter() - self._origin_s
+        if self._paused or wall_s - self.now_s > MAX_LAG_S:
+            return max(math.ceil(wall_s / self.period_s), self.periods)
+        return self.periods
+
     def start(self) -> None:
-        """Call before a block. In real time, the qubit has drifted on during a pause."""
+        """Call before a block."""
         if self._origin_s is None:
             self._origin_s = time.perf_counter() - self.now_s
-        if self._paused and self.real_time:
-            passed = math.ceil((time.perf_counter() - self._origin_s) / self.period_s)
-            self.advance(max(passed - self.periods, 0))
+        if skipped := self.next_periods() - self.periods:
+            self.advance(skipped)
         self._paused = False
 
     def wait(self) -> None:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from atm_sim.backend import CompiledSimulator, SteppedSimulator
+from atm_sim.clock import MAX_LAG_S
 from atm_sim.noise import CHUNK
 from atm_sim.qubit import SimulatedQubit
 from atm_tracker.backends.group import BackendGroup
@@ -55,6 +56,8 @@ class SimulatedGroup(BackendGroup):
     def end_round(self, shots: int) -> None:
         reached_s = max(each.clock.now_s for each in self._members.values())
         now_s = self._end_s if self._real_time else min(reached_s, self._end_s)
+        if self._real_time and time.perf_counter() - self._origin_s > now_s + MAX_LAG_S:
+            now_s = time.perf_counter() - self._origin_s
         for each in self._members.values():
             if (behind := math.ceil(now_s / each.clock.period_s - 1e-6) - each.clock.periods) > 0:
                 # Make its noise now. All at once after a long hold, that would stop the others.

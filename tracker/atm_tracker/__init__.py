@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from atm_tracker.loop.replay import replay as replay
     from atm_tracker.loop.track import track as track
     from atm_tracker.loop.tracker import Tracker as Tracker
+    from atm_tracker.noise.forecast import Forecast as Forecast
     from atm_tracker.pulses.atm import AtmPulse as AtmPulse
     from atm_tracker.pulses.edge import measure_edge as measure_edge
     from atm_tracker.pulses.probe import Probe as Probe
@@ -55,6 +56,7 @@ _HOMES = {
     "Client": "service.client",
     "Config": "config",
     "Event": "base.status",
+    "Forecast": "noise.forecast",
     "Gap": "service.subscriber",
     "Grid": "backends.seam",
     "InputError": "base.errors",

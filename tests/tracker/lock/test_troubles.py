@@ -144,14 +144,6 @@ def test_a_key_sets_the_share_of_checks_or_turns_them_off():
         load_config({"lock": {"check_every": 2}})
 
 
-def test_fifty_shots_after_a_short_hold_show_the_lock_unless_the_qubit_has_gone():
-    gone = [{"kind": "step", "amplitude": "2 MHz", "time": "2.8 s"}]
-    with Tracker({"sim": {"noise": gone}}, seed=1) as tracker:
-        tracker.run(3000)
-        assert np.mean([tracker.retrack(50).last_shot_locked for _ in range(500)]) >= 0.98
-        assert not tracker.retrack(50).last_shot_locked
-
-
 def test_a_failed_search_gives_the_range_that_it_covered_and_the_key():
     table = {"lock": {"window": "110 MHz"}, "loop": {"band": ["17.995 GHz", "18.003 GHz"]}}
     run = track(table | {"sim": {"larmor": "18.1 GHz"}}, shots=1500, seed=1)

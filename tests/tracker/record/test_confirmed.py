@@ -18,7 +18,7 @@ def jump(amplitude):
     return {"noise": [{"kind": "step", "time": f"{ONSET / 1e4} s", "amplitude": amplitude}]}
 
 
-@pytest.mark.parametrize("sim", [DEAD, jump("3 MHz"), jump("800 kHz")])
+@pytest.mark.parametrize("sim", [DEAD, jump("3 MHz"), jump("-1.5 MHz")])
 @pytest.mark.parametrize("seed", range(5))
 def test_a_trouble_just_before_a_hold_is_not_confirmed(tmp_path, sim, seed):
     with Tracker({"sim": sim}, out=tmp_path, seed=seed) as tracker:

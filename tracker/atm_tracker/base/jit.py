@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -54,3 +55,16 @@ def kernel(function: F) -> F:
 def inlined(function: F) -> F:
     """A piece of a kernel that has to vanish into its caller's inner loop."""
     return cast(F, numba.njit(inline="always", cache=True)(function))
+
+
+_LEAN = {"_nrt": False, "fastmath": {"contract"}, "error_model": "numpy"}
+
+
+def lean_kernel(function: F) -> F:
+    """A `kernel` that makes no array, and so need not count references to each row it takes."""
+    return cast(F, numba.njit(cache=True, nogil=True, **_LEAN)(function))
+
+
+def kernel_part(function: F) -> F:
+    """A function that only lean kernels call. It is compiled and cached with them."""
+    return cast(F, register_jitable(**_LEAN)(function))

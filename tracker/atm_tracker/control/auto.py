@@ -18,6 +18,7 @@ import math
 
 from numba.extending import register_jitable
 
+from atm_tracker.base.arrays import Ints
 from atm_tracker.base.grid import MAX_TOP, Grid
 from atm_tracker.control.rules import Rule
 from atm_tracker.pulses.edge import Edge
@@ -179,3 +180,14 @@ def auto_rule(edge: Edge, grid: Grid) -> Rule:
         },
         scout="scout",
     )
+
+
+def boost(private: Ints, error_widths: float) -> None:
+    """Start a turn with the step that suits an error of so many S. Each reversal then shortens it.
+
+    `private` has the rule's registers and settings, and is changed in place.
+    """
+    if error_widths > 0.5:
+        _, _, memory, _, _, _, max_boost = private[:7].tolist()
+        points = min(round(2 * math.log2(1024 * 0.6 * error_widths)) * POINT, max_boost)
+        private[0], private[2] = 0, (memory & ~(POINTS | REPEATS)) + points

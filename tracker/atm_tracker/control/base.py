@@ -1,7 +1,7 @@
 """What a back end needs to know of a controller."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import cache
@@ -47,6 +47,17 @@ Steps = Generator[tuple[int, int], int, None]
 Shots = Generator[tuple[int, int, int, int], int, None]
 
 
+class TurnStart(NamedTuple):
+    """What a forecast says of the first shot after a pause."""
+
+    time_s: float
+    carrier: int
+    error_widths: float
+    """In units of the edge's width, S."""
+    tones: Sequence[tuple[float, complex]]
+    """Each one's frequency, and a phasor in Hz whose real part is its value."""
+
+
 @dataclass(frozen=True, eq=False)
 class State:
     """All that a controller remembers. Its kernel updates the arrays in place."""
@@ -71,7 +82,8 @@ class State:
         return self.private
 
     def copy(self) -> "State":
-        return State(self.head.copy(), self.private.copy(), self.floats.copy())
+        head = self.head.view(np.int64).copy().view(SHOT_HEADER)  # A record's own copy is slow.
+        return State(head, self.private.copy(), self.floats.copy())
 
 
 class Trace(NamedTuple):
@@ -167,6 +179,17 @@ class Controller(ABC):
         It is `state` itself unless the controller predicts what the qubit did meanwhile.
         """
         return state
+
+    def start_turn(self, state: State, start: TurnStart) -> State:
+        """As `catch_up`, where a forecast says where the qubit is, and what its tones are."""
+        return self.catch_up(state, start.time_s)
+
+    def _place(self, state: State, carrier: int, offset: int) -> None:
+        """Move the next shot in place. It is played `offset` beside, unless it is a check."""
+        head = state.head.view(np.int64)
+        if checks.is_check(schedule := head.item(3)):
+            offset = checks.check_offset(schedule, self.checks.near, self.checks.far)
+        head[0], head[1] = carrier, min(max(carrier + offset, 0), self.grid.top)
 
     def densify_checks(self, state: State, doubt: int) -> State:
         """`state`, with dense checks after its next shot until `doubt` has drained."""

@@ -13,7 +13,8 @@ from atm_tracker.base.errors import InputError
 from atm_tracker.base.grid import MAX_TOP, Grid
 from atm_tracker.base.units import parse_option
 from atm_tracker.control import guard
-from atm_tracker.control.base import MIRROR_MASKS, Controller, Shots, State, Trace
+from atm_tracker.control.auto import auto, boost
+from atm_tracker.control.base import MIRROR_MASKS, Controller, Shots, State, Trace, TurnStart
 from atm_tracker.control.checks import SHOT_COUNT, Checks, is_check
 from atm_tracker.control.kernel import TONE_ROW, compile_shot
 from atm_tracker.control.rules import Rule
@@ -97,6 +98,20 @@ class RealTimeController(Controller):
             carrier, kept = carrier + move, [*kept, x, y]
         state = self.state(min(max(carrier, 0), self.grid.top), state.schedule, kept)
         state.head["time_s"] = time_s
+        return state
+
+    def start_turn(self, state: State, start: TurnStart) -> State:
+        """A turn is too short to excite a resonator, so each is set to the forecast's tone."""
+        state = state.copy()
+        private, at = state.private, self._arguments + 1
+        for tone in self.tones:
+            near = (z for hz, z in start.tones if abs(hz - tone.frequency_hz) < 0.05 * hz)
+            private[at], private[at + 1] = tone.holding(next(near, 0j) / self.grid.step_hz)
+            at += TONE_ROW
+        if self.rule.function is auto:
+            boost(private, start.error_widths)
+        state.head["time_s"] = start.time_s
+        self._place(state, start.carrier, 0 if self.scout is None else private.item(self.scout))
         return state
 
     @property

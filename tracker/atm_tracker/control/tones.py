@@ -76,6 +76,14 @@ class Tone:
         )
         return (new_y >> fraction) - (y >> fraction), new_x, new_y
 
+    def holding(self, phasor: complex) -> tuple[int, int]:
+        """x and y for a tone in grid steps, whose present value is the real part of `phasor`."""
+        first, second, shift, fraction = self.rotation
+        half = math.asin(math.sqrt(first * second) / 2 ** (shift + _DROPPED + 1))
+        phasor *= 1j * 2**fraction
+        x = (phasor * cmath.rect(math.sqrt(first / second), -half)).real
+        return min(max(round(x), -LIMIT), LIMIT), min(max(round(phasor.imag), -LIMIT), LIMIT)
+
 
 def resonators(frequencies_hz: Sequence[float], period_s: float, sensitivity: float) -> list[Tone]:
     """For tones up to a sixth of the shot rate, and a pulse whose S is this many grid steps."""

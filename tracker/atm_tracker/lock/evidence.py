@@ -22,10 +22,8 @@ _BOTH, _FADE, _RETURN = range(2, 5)
 NO_NEWS, FADING, GAVE_UP = range(3)
 LEAST_CONTRAST = 0.2
 """Of a readout that can be tracked with."""
-_CHECKPOINTS, _NATS_PER_CHECKPOINT = (
-    5,
-    1.5,
-)  # Shots before the oldest checkpoint are confirmed, by 6 nats or more.
+# Shots before the oldest checkpoint are confirmed, by 6 nats or more.
+_CHECKPOINTS, _NATS_PER_CHECKPOINT = 5, 1.5
 EVIDENCE = np.dtype(
     [
         # Checks by place, by whether they should flip the spin, and by whether they were wrong.
@@ -64,7 +62,7 @@ _WARNING = 15.0  # once in 10^7
 _PROOF, _PROOF_AGAIN, _DISPROOF = 7.0, 5.0, 9.0  # Proofs that keep failing get harder.
 _LENIENCE = 4.0  # To lock a little under the least contrast is no false lock.
 _AFTER_ALARM = 7.0
-# After a hold, seven right answers and two for each wrong one. So 50 shots nearly always suffice.
+# After a long hold, seven right answers and two for each wrong one. 50 shots nearly always do.
 _AFTER_HOLD, _TRUSTED_AFTER_HOLD = 3.25, 0.6
 _PATIENCE = 160  # checks: dense ones, while a gain of 9 kHz crosses 1 MHz and then shows the lock
 _SETTLING = 400  # checks, in which a controller that adapts can find a gain that keeps up
@@ -107,14 +105,16 @@ def expect(rows: NDArray[np.void], scanned: float | None) -> None:
     rows["expected"] = 0.55 * min(scanned or 1.0, 1.0)
 
 
-def doubt(rows: NDArray[np.void]) -> None:
-    """After a hold, the qubit has to be seen at the carrier again."""
-    if not rows["proven"][0]:
-        rows["recent"] /= 2
-    elif not rows["alarmed"][0]:
-        rows["needed_for"] = rows["needed_for"] if rows["nats_needed"][0] > 0 else 0
-        rows["nats_needed"] = np.maximum(rows["nats_needed"], rows["evidence"] * _AFTER_HOLD)
-        _reweigh(rows[0])
+def doubt(rows: NDArray[np.void], share: float) -> None:
+    """After a pause, the qubit has to be seen at the carrier again, by this share of evidence."""
+    test = rows[0]
+    if not test["proven"]:
+        test["recent"] *= 1 - share / 2
+    elif not test["alarmed"] and test["nats_needed"] < (
+        nats := test["evidence"] * share * _AFTER_HOLD
+    ):
+        test["nats_needed"], test["needed_for"] = nats, 0
+        _reweigh(test)
 
 
 @kernel

@@ -1,6 +1,8 @@
 """The lock test: judge each shot of a block by the check shots and by the outcomes' balance."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +19,14 @@ from atm_tracker.lock.phase import SEARCH_DUE, Cause, Phase, after
 from atm_tracker.lock.trouble import Kind, Trouble
 from atm_tracker.pulses.edge import Edge
 
+CHECKING = "checking the lock"
 _CHECKED = "the check shots find the edge at the carrier"
 _BALANCED = "the outcomes are balanced on the edge"
 _WRONG = "too many check shots are answered wrongly"
 _FADING = "the check shots' contrast is falling: the readout is drifting, or the noise has grown"
 _UNSHOWN = 1 << len(balance.REASONS)  # the check shots' bit among the balance test's alarms
 _BALANCE_DELAY = 200  # shots from a jump to the balance test's alarm, at most
+_HEALTH_EVERY = 256  # shots, as it takes longer to measure than a short turn does
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,8 @@ class Verdict(NamedTuple):
     """The number of shots up to giving up, or of all."""
     confirmed: tuple[tuple[int, int], ...] = ()
     """The first and the stop of each stretch of confirmed shots that has grown."""
+    in_sight: tuple[tuple[int, int], ...] = ()
+    """The same for the shots of this block that had the qubit in sight, as indices."""
 
 
 @kernel
@@ -55,13 +61,14 @@ def _judge(
     shots: tuple[NDArray[np.int32], NDArray[np.int32], Bools, Bytes, Bytes],
     alarms: Bytes,
     start: int,
+    stop: int,
 ) -> tuple[int, int]:
-    """Judge from `start` until the lock changes or there is news. Returns the stop and the news."""
+    """Judge from `start` until `stop`, or until a change or news. Returns the stop and the news."""
     played, estimate, check, probe, outcome = shots
     scales, test = balances[0], evidences[0]
     unshown = 0 if scales.alone or (test.proven and test.nats_needed <= 0) else _UNSHOWN
     was_locked = scales.alarms | unshown == 0
-    for shot in range(start, len(outcome)):
+    for shot in range(start, stop):
         carrier, news = int(estimate[shot]), evidence.NO_NEWS
         offset, bit, mirror = played[shot] - carrier, int(outcome[shot]), int(probe[shot])
         if not check[shot]:
@@ -79,7 +86,7 @@ def _judge(
         alarms[shot] = scales.alarms | unshown
         if news or was_locked != (alarms[shot] == 0):
             return shot + 1, news
-    return len(outcome), evidence.NO_NEWS
+    return stop, evidence.NO_NEWS
 
 
 class LockTest:
@@ -87,16 +94,20 @@ class LockTest:
 
     def __init__(self, edge: Edge, factor: float) -> None:
         self._edge, self._factor, self._evidence = edge, factor, evidence.new_evidence(factor)
-        self._health = Health()
+        self._checkpoints = self._evidence["checkpoints"]
+        self._health, self._health_at = Health(), 0
         self.phase = Phase.SEARCHING
         self.gave_up: Trouble | None = None
         """Why a search is due, once it is."""
+        self.in_sight = False
+        """From the start of tracking, or a new lock, until a loss. A pause does not end it."""
         self._stretch: tuple[int, int] | None = None  # the first and the stop of confirmed shots
         self._confirmed_to, self._last_carrier = 0, 0
         self._scanned: float | None = None
 
     def restart(self, controller: Controller, carrier: int, shot: int, phase: Phase) -> None:
         """A search or tracking starts from `carrier`, with the shot of this number."""
+        self._controller, self.in_sight = controller, phase is Phase.PROVING
         self._checks, self._step_hz = controller.checks, controller.grid.step_hz
         self._far = 1.5 * self._edge.sensitivity_hz / self._step_hz
         self._balance = balance.new_balance(
@@ -129,6 +140,22 @@ class LockTest:
         return bool(self._checks.every and not self._evidence["proven"][0])
 
     @property
+    def believed(self) -> bool:
+        """Whether the qubit is in sight, and nothing since the last pause speaks against that."""
+        if self.phase is Phase.PAUSED:
+            return self.in_sight and not self._evidence["contradicted"][0]
+        return self.phase is Phase.LOCKED
+
+    @property
+    def short_of_evidence(self) -> bool:
+        """Whether the check shots have yet to show the lock, at first or after a pause."""
+        if self.phase is Phase.PAUSED:
+            return bool(
+                self._checks.every and self.in_sight and self._evidence["nats_needed"][0] > 0
+            )
+        return self.phase is not Phase.LOCKED and self.proving
+
+    @property
     def troubled(self) -> bool:
         """Whether a proof has failed since the last lock."""
         return bool(self._evidence["failures"][0])
@@ -146,9 +173,11 @@ class LockTest:
 
     def health(self) -> Health:
         """The latest that the check shots could tell."""
-        test = self._evidence[0]
-        if not self.gave_up and test["nats_needed"] <= 0:
-            self._measure(test["recent"] + test["known"] * test["proven"])
+        if self._shots >= self._health_at and not self.gave_up:
+            test = self._evidence[0]
+            if test["nats_needed"] <= 0:
+                self._health_at = self._shots + _HEALTH_EVERY
+                self._measure(test["recent"] + test["known"] * test["proven"])
         return self._health
 
     def expect(self, scanned: float | None) -> None:
@@ -156,23 +185,42 @@ class LockTest:
         self._scanned = scanned
         evidence.expect(self._evidence, scanned)
 
-    def doubt(self) -> None:
-        """After a pause the lock has to be shown anew."""
-        self.phase = after(self.phase, Cause.PAUSE)
-        if self._checks.every:
-            evidence.doubt(self._evidence)
+    def pause(self, cost: float, carrier: int) -> Change | None:
+        """Charge a pause before the next shot, as `lock.pause` prices it."""
+        if not cost or self.phase in SEARCH_DUE:
+            return None
+        before, since = self.phase, None
+        if cost == math.inf:
+            in_sight, since = self.in_sight, self.confirmed_to
+            self.restart(self._controller, carrier, self._shots, Phase.PROVING)
+            self.in_sight = in_sight
         else:
-            balance.doubt(self._balance[0], 0.25)
+            self.phase = after(self.phase, Cause.PAUSE)
+            if self._checks.every:
+                evidence.doubt(self._evidence, cost)
+            else:
+                balance.doubt(self._balance[0], 0.25 * cost)
+        return None if self.phase is before else Change(0, "searching", CHECKING, since)
 
-    def judge(self, block: Block, first_shot: int) -> Verdict:
-        alarms, done = np.full(len(block), _UNSHOWN, dtype=np.uint8), 0
-        changes, confirmed, estimate = list[Change](), dict[int, int](), block.estimates()
+    def judge(
+        self, block: Block, first_shot: int, pauses: Sequence[tuple[int, float]] = ()
+    ) -> Verdict:
+        """`pauses` has the index of each shot that comes after one, and its cost."""
+        count, done, due = len(block), 0, list(reversed(pauses))
+        alarms, estimate = np.empty(count, dtype=np.uint8), block.estimates()
+        changes, confirmed, in_sight = list[Change](), dict[int, int](), list[tuple[int, int]]()
         shots = block.carrier, estimate, block.checks(), block.probe, block.outcome
-        tests = self._balance, self._evidence, (self._checks.near, self._checks.far), first_shot
-        while done < len(block) and self.phase not in SEARCH_DUE:
-            start = done
-            done, news = _judge(*tests, shots, alarms, start)
-            self._shots, raised = first_shot + done, int(alarms[done - 1])
+        distances = self._checks.near, self._checks.far
+        while done < count and self.phase not in SEARCH_DUE:
+            paused = due and due[-1][0] == done
+            if paused and (change := self.pause(due.pop()[1], int(estimate[done]))):
+                changes.append(replace(change, index=done))
+            start, stop = done, due[-1][0] if due else count
+            tests = self._balance, self._evidence, distances, first_shot
+            done, news = _judge(*tests, shots, alarms, start, stop)
+            self._shots, raised = first_shot + done, alarms.item(done - 1)
+            if self.in_sight:
+                in_sight.append((start, done))
             if news == evidence.FADING:
                 changes.append(Change(done - 1, None, _FADING))
             if self.phase is Phase.PAUSED and self._moved(alarms[start:done], estimate[done - 1]):
@@ -180,12 +228,15 @@ class LockTest:
             if self.phase is Phase.LOCKED:
                 self._confirm(confirmed, self._shots - (raised != 0))
             if not raised:
-                self._last_carrier = int(estimate[done - 1])
+                self._last_carrier = estimate.item(done - 1)
             if (self.phase is Phase.LOCKED) != (raised == 0):
                 changes.append(self._lose(done - 1, raised) if raised else self._lock(done - 1))
             if news == evidence.GAVE_UP:
                 self._give_up(raised)
-        return Verdict(alarms == 0, changes, done or len(block), tuple(confirmed.items()))
+        if done < count:
+            alarms[done:] = _UNSHOWN
+        stretches = tuple(confirmed.items()), tuple(in_sight)
+        return Verdict(np.logical_not(alarms), changes, done or count, *stretches)
 
     def _moved(self, alarms: Bytes, carrier: int) -> bool:
         """Whether evidence after a pause is no longer about the place where the qubit was left."""
@@ -198,27 +249,30 @@ class LockTest:
         first, stop = self._stretch
         vouched = locked_to - _BALANCE_DELAY
         if self._checks.every:
-            vouched = min(vouched, int(self._evidence["checkpoints"][0, 0]))
+            vouched = min(vouched, self._checkpoints.item(0))
         if vouched > stop:
             self._stretch, self._confirmed_to, confirmed[first] = (first, vouched), vouched, vouched
 
     def _lock(self, index: int) -> Change:
         since, self._evidence["contradicted"] = None, False
         if not self._stretch:
+            self._health_at = 0
             since = self._confirmed_to if self.phase is Phase.PAUSED else None
             self._confirmed_to = self._shots - 1
             self._stretch = (self._confirmed_to, self._confirmed_to)
         self.phase, self._has_locked = after(self.phase, Cause.SHOWN), True
+        self.in_sight = True
         return Change(index, "locked", _CHECKED if self._checks.every else _BALANCED, since)
 
     def _lose(self, index: int, raised: int) -> Change:
         self.phase, self._stretch = after(self.phase, Cause.ALARM), None
+        self.in_sight = False
         reasons = (reason for alarm, reason in balance.REASONS.items() if raised >> alarm & 1)
         return Change(index, "lost", next(reasons, _WRONG), self._confirmed_to)
 
     def _give_up(self, raised: int) -> None:
         test, scales = self._evidence[0], self._balance[0]
-        checks_failed = raised == _UNSHOWN
+        checks_failed, self.in_sight = raised == _UNSHOWN, False
         disproof = checks_failed and self.proving
         self.phase = after(self.phase, Cause.DISPROOF if disproof else Cause.GIVE_UP)
         if not checks_failed:

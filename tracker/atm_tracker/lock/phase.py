@@ -9,7 +9,7 @@ class Phase(Enum):
     """Tracking has started, and has yet to show its first lock."""
     LOCKED = auto()
     PAUSED = auto()
-    """The lock has to be shown anew after a pause."""
+    """The lock has to be shown anew after a long pause."""
     LOST = auto()
     """An alarm is raised. The carrier may still catch up."""
     GIVEN_UP = auto()

@@ -1,37 +1,51 @@
 """The running figures of the status."""
 
-from dataclasses import dataclass
-
 import numpy as np
+from numpy.typing import NDArray
 
 from atm_tracker.backends.seam import Block
-from atm_tracker.base.arrays import Bools
+from atm_tracker.base.arrays import Bools, Bytes
+from atm_tracker.base.jit import kernel
 
 _RECENT = 256  # shots over which the outcome rate and the gain are averaged
 
 
-@dataclass
 class Counters:
-    """Each field is the `Status` field of that name."""
+    """Each attribute is the `Status` field of that name."""
 
-    gain_hz: float = 0.0
-    outcome_rate: float = 0.0
-    shots: int = 0
-    locked_shots: int = 0
-    time_s: float = 0.0
-    last_shot_locked: bool = False
-    interruptions: int = 0
+    def __init__(self, step_hz: float) -> None:
+        self._step_hz = step_hz
+        self.gain_hz = self.outcome_rate = self.time_s = 0.0
+        self.shots = self.locked_shots = self.interruptions = 0
+        self.last_shot_locked = False
 
-    def count(self, block: Block, locked: Bools) -> None:
-        recent = block.outcome[-_RECENT:]
-        self.shots += len(block)
-        weight = len(recent) / min(self.shots, _RECENT)
-        self.outcome_rate += weight * (float(recent.mean()) - self.outcome_rate)
-        self.locked_shots += int(np.count_nonzero(locked))
-        self.time_s, self.last_shot_locked = float(block.time_s[-1]), bool(locked[-1])
+    def count(self, block: Block, locked: Bools, next_carrier: int) -> None:
+        recent = min(len(locked), _RECENT)
+        columns = block.outcome, locked, block.estimates(), block.checks()
+        ones, locked_shots, steps = _count(*columns, recent, next_carrier)
+        self.shots, self.locked_shots = self.shots + len(locked), self.locked_shots + locked_shots
+        self.outcome_rate += (ones - recent * self.outcome_rate) / min(self.shots, _RECENT)
+        self.time_s, self.last_shot_locked = block.time_s.item(-1), locked.item(-1)
+        if next_carrier >= 0 and steps >= 0:
+            self.gain_hz = steps * self._step_hz
 
-    def measure_gain(self, block: Block, next_carrier: int, step_hz: float) -> None:
-        carriers = np.append(block.estimates()[-_RECENT:], next_carrier)
-        steps = np.abs(np.diff(carriers))[~block.checks()[-_RECENT:]]
-        if len(steps):
-            self.gain_hz = float(steps.mean()) * step_hz
+
+@kernel
+def _count(
+    outcome: Bytes,
+    locked: Bools,
+    estimate: NDArray[np.int32],
+    check: Bools,
+    recent: int,
+    carrier: int,
+) -> tuple[int, int, float]:
+    """The ones among the recent shots, all locked ones, and the recent mean step or -1."""
+    ones = locked_shots = steps = moved = 0
+    for shot in range(len(locked)):
+        locked_shots += locked[shot]
+    for shot in range(len(locked) - 1, len(locked) - 1 - recent, -1):
+        ones += int(outcome[shot])
+        if not check[shot]:
+            steps, moved = steps + 1, moved + abs(carrier - estimate[shot])
+        carrier = estimate[shot]
+    return ones, locked_shots, moved / steps if steps else -1.0

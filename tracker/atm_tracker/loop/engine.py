@@ -1,28 +1,33 @@
 """One qubit's loop: run a block, judge it, hand it on, and get over a back end's fault."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
-
-from msgspec.structs import asdict
 
 from atm_tracker.backends.controller import build_for
 from atm_tracker.backends.seam import Backend, Options
 from atm_tracker.base.errors import BackendError, FinalError, InputError, describe
 from atm_tracker.base.status import Status
+from atm_tracker.base.units import hz
 from atm_tracker.config import Config
 from atm_tracker.control.rules import Rule
+from atm_tracker.lock.lock_test import CHECKING
 from atm_tracker.loop.journal import Journal, Shown
 from atm_tracker.loop.length import Length
 from atm_tracker.loop.retries import BackendFault, Retries, call_backend
-from atm_tracker.loop.supervisor import CHECKING, Judged, Supervisor
+from atm_tracker.loop.supervisor import Judged, Supervisor
+from atm_tracker.noise.forecast import Forecast
 from atm_tracker.record import layout
 from atm_tracker.record.recorder import Recorder
 
 _FRINGES = (
     "a Ramsey probe cannot tell its fringes apart, nor prove the feedback's sign: "
     "the lock may be on the wrong fringe"
+)
+_IN_STEP = (
+    "the turns keep time with the tone at {}, so the forecast cannot see that tone wander: "
+    "vary the time between turns, or make them longer"
 )
 
 
@@ -43,10 +48,11 @@ class Engine:
     ) -> None:
         self.config, self.backend, self.rule = config, backend, rule
         virtual = (simulated or options.dry_run) and not options.real_time
-        self.journal, self._waits_for_disk = Journal(virtual_clock=virtual), simulated and virtual
+        self.journal = Journal(backend.grid.step_hz, virtual_clock=virtual)
+        self._waits_for_disk = simulated and virtual
         self.retries = Retries(config.backend)
-        self.held = self._started = self._closed = False
-        self._own_fault = ""  # an exception that is not the back end's, until the next block
+        self.held = self._started = self._closed = self._warned_in_step = False
+        self._own_fault = ""  # an exception that is not the back end's, until a resume
         self._controller = build_for(config, backend, rule)
         self.supervisor = Supervisor(config, backend, self._controller, self.journal.show)
         backend.load(self._controller)
@@ -60,9 +66,11 @@ class Engine:
 
     @property
     def idle(self) -> bool:
-        return self.held or self.retries.used_up or self.backend.ended
+        return self.held or self.retries.used_up or self.backend.ended or bool(self._own_fault)
 
     def length(self, shots: float | None, duration_s: float | None) -> Length:
+        """That of a run which the user starts now."""
+        self.supervisor.new_turn()
         return Length(shots, duration_s, self.config.loop.shot_rate_hz, self.journal.counters)
 
     def step(self, max_shots: int | None) -> int:
@@ -92,10 +100,14 @@ class Engine:
 
     def resume(self) -> None:
         with self._command("resume", "resume"):
-            if (self.held or self._own_fault) and self.supervisor.tracking:
-                self.supervisor.doubt()
-                self.journal.show("searching", CHECKING)
-            self.held, self.retries.failures, self._own_fault = False, 0, ""
+            self.supervisor.new_turn()
+            try:
+                if self._own_fault:
+                    self.supervisor.doubt()
+                if not self.retries.fault:
+                    self.supervisor.notice_pause()
+            finally:
+                self.held, self.retries.failures, self._own_fault = False, 0, ""
             self._show()
 
     def relock(self) -> None:
@@ -122,6 +134,19 @@ class Engine:
             if self.supervisor.tracking:
                 self.journal.show("searching", CHECKING, since)
 
+    def now_s(self) -> float:
+        """Now, on the shots' clock."""
+        with suppress(BackendFault):  # The next block will meet that fault too, and deal with it.
+            if not (self._closed or self.retries.fault):
+                return self.supervisor.now_s()
+        return self.supervisor.host_now_s()
+
+    def forecast(self, now_s: float) -> Forecast:
+        """Any thread may call this."""
+        supervisor = self.supervisor
+        found = supervisor.forecaster.forecast(now_s) if supervisor.believed else None
+        return found or Forecast(self.status.time_s, now_s)
+
     def close(self, status: str) -> None:
         if self._closed:
             return
@@ -141,20 +166,24 @@ class Engine:
             self.journal.log("warning", message)
 
     def _run_block(self, max_shots: int | None) -> None:
-        supervisor, counters, limit = (
-            self.supervisor,
-            self.journal.counters,
-            self.backend.block_shots,
-        )
-        if self._own_fault:
-            self.resume()
+        supervisor, counters = self.supervisor, self.journal.counters
+        shown, limit = self.journal.shown, self.backend.block_shots
+        supervisor.prepare()
+        if supervisor.in_step_hz and not self._warned_in_step:
+            self._warned_in_step = True
+            self.journal.log("warning", _IN_STEP.format(hz(supervisor.in_step_hz, 4)))
+        if self.journal.shown is not shown:  # Others may read the status while the block plays.
+            self._update_status()
         judged = supervisor.run(min(max_shots or limit, limit))
         self._hand_on(judged)
         if len(judged.block) and (judged.tracked or supervisor.trouble):
             self.retries.failures = 0
-        if supervisor.tracking and supervisor.next_action(counters.time_s):
+        if not self.backend.counts_shots:
+            supervisor.notice_pause()  # The last read may have hung.
+        if (action := supervisor.next_action(counters.time_s)) and supervisor.tracking:
             self.drain()  # What the device played meanwhile may change what is due.
-        if action := supervisor.next_action(counters.time_s):
+            action = supervisor.next_action(counters.time_s)
+        if action:
             action()
 
     def _drain(self) -> None:
@@ -162,10 +191,7 @@ class Engine:
             self._hand_on(judged)
 
     def _hand_on(self, judged: Judged) -> None:
-        self.journal.add(judged)
-        if judged.tracked and len(judged.block):
-            step_hz = self.backend.grid.step_hz
-            self.journal.counters.measure_gain(judged.block, self.supervisor.carrier, step_hz)
+        self.journal.add(judged, self.supervisor.carrier if judged.tracked else -1)
 
     def _search(self, centre: int, reason: str, *, recentre: bool = False) -> None:
         since = self.supervisor.confirmed_to
@@ -232,9 +258,22 @@ class Engine:
         return ("held", "held on command") if self.held else None
 
     def _update_status(self) -> None:
-        supervisor, journal = self.supervisor, self.journal
-        figures = vars(journal.counters) | asdict(supervisor.health())
-        carrier_hz = self.backend.grid.to_hz(supervisor.carrier)
+        supervisor, journal, health = self.supervisor, self.journal, self.supervisor.health()
+        counters, (state, reason) = journal.counters, journal.shown
         self.status = Status(
-            *journal.shown, carrier_hz, confirmed_to=supervisor.confirmed_to, **figures
+            state,
+            reason,
+            self.backend.grid.to_hz(supervisor.carrier),
+            counters.gain_hz,
+            counters.outcome_rate,
+            counters.shots,
+            counters.locked_shots,
+            counters.time_s,
+            counters.last_shot_locked,
+            counters.interruptions,
+            confirmed_to=supervisor.confirmed_to,
+            contrast=health.contrast,
+            false_up=health.false_up,
+            false_down=health.false_down,
+            edge_width_hz=health.edge_width_hz,
         )

@@ -61,6 +61,7 @@ class TrackerGroup:
                 config.qubits, lambda name: self._engines[name].status, self.backends.share_line
             )
             for name, engine in self._engines.items():  # only now, as any qubit might be refused
+                engine.supervisor.pace.regular_s = self.backends.round_s
                 engine.supervisor.keep_within(partial(self._neighbours.limits, name))
                 if out is not None:
                     engine.record(Path(out, name))

@@ -27,18 +27,18 @@ class Sink(Protocol):
 class Journal:
     """Numbers the shots, and announces each change of state once."""
 
-    def __init__(self, *, virtual_clock: bool) -> None:
+    def __init__(self, step_hz: float, *, virtual_clock: bool) -> None:
         self.recorder: Recorder | None = None
         self._wall = None if virtual_clock else WallClock()
-        self.sinks, self.counters = list[Sink](), Counters()
+        self.sinks, self.counters = list[Sink](), Counters(step_hz)
         self.shown: Shown = ("searching", "")
         self.lock: Shown = ("searching", "looking for the resonance")
         """What the outcomes say."""
         self.override: Shown | None = None
         """A hold or a fault, which is shown in place of that."""
 
-    def add(self, judged: Judged) -> None:
-        """Hand on a block, with what happened in it."""
+    def add(self, judged: Judged, next_carrier: int) -> None:
+        """Hand on a block, with what happened in it. A search has the `next_carrier` -1."""
         block, verdict, first = judged.block, judged.verdict, self.counters.shots
         if self._wall and len(block):
             self._tie_clocks(self._wall, block)
@@ -53,7 +53,7 @@ class Journal:
                 self.recorder.add_shots(first, block, verdict.locked, verdict.confirmed)
             for sink in self.sinks:
                 sink.add_shots(first, block, verdict.locked)
-            self.counters.count(block, verdict.locked)
+            self.counters.count(block, verdict.locked, next_carrier)
         for note in block.notes:
             self.log("warning", note)
 

@@ -8,12 +8,14 @@ from atm_tracker.base.errors import InputError
 from atm_tracker.loop.counters import Counters
 
 
-def whole_shots(shots: object) -> int:
+def whole_shots(shots: object, key: str = "shots") -> int:
     """A number of shots, which may be written as 1e5."""
+    if type(shots) is int and shots >= 1:
+        return shots
     if isinstance(shots, float | np.floating) and float(shots).is_integer():
         shots = int(shots)
     if not (isinstance(shots, int | np.integer) and shots >= 1):
-        raise InputError(f"shots: {shots!r} must be a whole number, 1 or more.")
+        raise InputError(f"{key}: {shots!r} must be a whole number, 1 or more.")
     return int(shots)
 
 

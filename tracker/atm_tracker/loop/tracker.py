@@ -15,6 +15,8 @@ from atm_tracker.control.rules import Rule
 from atm_tracker.files.outputs import check_unused
 from atm_tracker.loop.engine import Engine
 from atm_tracker.loop.journal import Sink
+from atm_tracker.loop.turn_length import retrack_for
+from atm_tracker.noise.forecast import Forecast
 from atm_tracker.record.layout import RunInfo
 
 
@@ -134,6 +136,28 @@ class Tracker:
             self.hold()
         return self.status
 
+    def retrack_for(
+        self,
+        duration_s: float,
+        max_error_hz: float,
+        *,
+        constant: bool = False,
+        max_shots: float = 50_000,
+    ) -> Forecast:
+        """Play as few shots as the next `duration_s` need, perhaps none. Then hold.
+
+        The forecast that it returns is locked, and valid for so long within `max_error_hz`. With
+        `constant`, that is the rms error of its `best_for(duration_s)`. It raises `InputError`,
+        with the least error, if no number of shots would do, and `BackendError` without a lock.
+        """
+        return retrack_for(
+            self._engine, self.retrack, duration_s, max_error_hz, constant, max_shots
+        )
+
+    def forecast(self) -> Forecast:
+        """Where the qubit will be, and how surely. It plays no shot."""
+        return self._engine.forecast(self._engine.now_s())
+
     def step(self, max_shots: int | None = None) -> int:
         """Run one block, or one try to recover from a fault. Returns the number of shots."""
         return self._step(max_shots)
@@ -143,7 +167,7 @@ class Tracker:
         self._engine.hold()
 
     def resume(self) -> None:
-        """End a hold, or try again after a fault. The lock then has to be shown anew."""
+        """End a hold, or try again after a fault. After a long one, the lock is shown anew."""
         self._engine.resume()
 
     def relock(self) -> None:

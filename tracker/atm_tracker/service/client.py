@@ -17,6 +17,7 @@ import zmq
 from atm_tracker.base.address import check_address, split_address
 from atm_tracker.base.errors import InputError, ServiceError, ServiceTimeout, nearest
 from atm_tracker.base.units import parse_quantity
+from atm_tracker.noise.forecast import Forecast
 from atm_tracker.service.connection import Route
 from atm_tracker.service.messages import ALL, OPERATOR, TOPICS, Ambiguous, FullState, ServiceStatus
 from atm_tracker.service.subscriber import Decoder, Message
@@ -82,6 +83,17 @@ class Client:
         except Ambiguous:
             status = self.of(ALL).status()
         return status.qubits or {status.qubit: status}
+
+    def forecast(self) -> Forecast:
+        """Where the qubit will be, as `Tracker.forecast` says it. Each status has it too."""
+        status = self.status()
+        if status.qubits:
+            raise InputError(
+                f"forecast: it is of one qubit, as in client.of({next(iter(status.qubits))!r})."
+            )
+        if status.forecast is None:
+            raise ServiceError("This service is of an earlier release, and gives no forecast.")
+        return status.forecast
 
     def full_state(self) -> FullState:
         """The status with the config, the recent events, and where the streams are."""

@@ -7,6 +7,7 @@ from msgspec import Meta, Struct
 
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.status import Event, Status
+from atm_tracker.noise.forecast import Forecast
 
 PROTOCOL = 1
 TOPICS = ("shots", "status", "events", "logs")
@@ -66,6 +67,8 @@ class ServiceStatus(Status, frozen=True):
     """The last few that differ, the oldest first."""
     qubits: dict[str, "ServiceStatus"] = msgspec.field(default_factory=dict)
     """Each one's own, if this is the status of several. It then has the worst of their states."""
+    forecast: Forecast | None = None
+    """None in the status of several qubits, and from a service of an earlier release."""
 
 
 class FullState(Struct, frozen=True):

@@ -50,7 +50,7 @@ class ServedQubit:
     def status(self) -> ServiceStatus:
         left = self.left()  # read first: zero must not come with an older state
         fields = msgspec.structs.asdict(self.tracker.status)
-        age_s = time.monotonic() - self._fresh_s
+        age_s, engine = time.monotonic() - self._fresh_s, self.tracker._engine
         fields["interruptions"] += self._stalls
         if self.ended:
             fields |= {"state": "held", "reason": "the service has stopped"}
@@ -67,6 +67,7 @@ class ServedQubit:
             holders=list(self._holders),
             shots_left=0 if left is None else max(left, 1),
             warnings=tuple(self.feed.warnings()),
+            forecast=engine.forecast(engine.supervisor.host_now_s()),
         )
 
     def carry_out(self, command: Command) -> None:

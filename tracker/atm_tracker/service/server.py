@@ -2,15 +2,16 @@
 
 import logging
 import threading
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
 from atm_tracker.backends.seam import Backend
-from atm_tracker.base.errors import InputError, ServiceError
+from atm_tracker.base.errors import InputError, RuleError, ServiceError
 from atm_tracker.config.group import named
 from atm_tracker.config.loading import ConfigSource, load_config
 from atm_tracker.control.rules import Rule
+from atm_tracker.loop.forecaster import compile_forecast
 from atm_tracker.loop.group import TrackerGroup, open_trackers
 from atm_tracker.loop.tracker import Tracker
 from atm_tracker.service import messages
@@ -47,6 +48,7 @@ class Service:
         sockets = Sockets(config.stream, len(config.each()))
         try:
             options: dict[str, Any] = {"out": out, "seed": seed, "rule": rule, "dry_run": dry_run}
+            compile_forecast(next(iter(config.each().values())))
             self._loop, self.trackers = open_trackers(config, backend, real_time=True, **options)
         except BaseException:
             sockets.close()
@@ -86,10 +88,11 @@ class Service:
         loop, qubits = self._loop, self._qubits
         with self._closing, loop:
             while not (self._stop.is_set() or (stop and stop.is_set())):
-                if isinstance(loop, TrackerGroup):
-                    loop.step({name: qubit.left for name, qubit in qubits.items()})
-                else:
-                    loop.step(qubits[loop.info.qubit].left())
+                with suppress(RuleError):  # That qubit shows it as a fault, and waits for a resume.
+                    if isinstance(loop, TrackerGroup):
+                        loop.step({name: qubit.left for name, qubit in qubits.items()})
+                    else:
+                        loop.step(qubits[loop.info.qubit].left())
                 for qubit in qubits.values():
                     qubit.after_turn()
                 idle = all(tracker.idle for tracker in self.trackers.values())

@@ -9,7 +9,7 @@ import numpy as np
 from atm_tracker.base.arrays import Complexes, Floats
 from atm_tracker.base.grid import Grid
 from atm_tracker.config.controller import ControllerSection
-from atm_tracker.control.base import MIRROR_MASKS, Controller, State
+from atm_tracker.control.base import MIRROR_MASKS, Controller, State, TurnStart
 from atm_tracker.control.bayes.kalman import NOISE_VARIANCE
 from atm_tracker.control.bayes.memory import (
     CELLS_PER_S,
@@ -110,6 +110,18 @@ class BayesController(Controller):
         state = state.copy()
         state.head["time_s"] = time_s
         self.kernel.ctypes(NO_SHOT, state.head.ctypes.data, state.private.ctypes.data, None)
+        return state
+
+    def start_turn(self, state: State, start: TurnStart) -> State:
+        """Both filters move there, and keep their own tones."""
+        state = self.catch_up(state, start.time_s).copy()
+        memory = recall(state)
+        if memory.placed:
+            cells = (start.carrier - state.carrier) * memory.setup.step
+            memory.belief.middle += cells
+            memory.kalman.means[WALK] += cells
+            memory.kalman.frequency += cells
+        self._place(state, start.carrier, 0)
         return state
 
     @property
