@@ -17,6 +17,8 @@ import os, sys
 from atm_tracker import Service, load_config, track
 config = load_config(None, {f"stream.{k}": "tcp://127.0.0.1:*" for k in ("publish", "control")})
 track(shots=10)
+with Service(config):
+    pass
 for folder in sys.stdin:
     if not (child := os.fork()):
         Service(config, out=folder.strip(), seed=1).serve()

@@ -2,9 +2,10 @@
 
 import secrets
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,6 +67,21 @@ class Block:
             time_s=time_s,
             estimate=trace.estimate.astype(np.int32),
             check=trace.check,
+        )
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Block"]) -> Self:
+        """The shots of consecutive blocks, which all have the truth and sigma, or all lack it."""
+
+        def join(name: str) -> Any:
+            arrays = [getattr(block, name) for block in blocks]
+            return None if arrays[0] is None else np.concatenate(arrays)
+
+        names = "carrier", "outcome", "probe", "time_s", "larmor_hz", "sigma_hz"
+        return cls(
+            **{name: join(name) for name in names},
+            estimate=np.concatenate([block.estimates() for block in blocks]),
+            check=np.concatenate([block.checks() for block in blocks]),
         )
 
     def __len__(self) -> int:

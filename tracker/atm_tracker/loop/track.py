@@ -2,7 +2,6 @@
 
 import tempfile
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +45,7 @@ def track(
             tracker.run(shots, duration_s=duration_s)
 
         def load(record: Path) -> Run:
-            return replace(load_run(record), folder=None) if out is None else load_run(record)
+            return load_run(record)._with(folder=None) if out is None else load_run(record)
 
         return {name: load(folder / name) for name in config.qubits} or load(folder)
 

@@ -1,7 +1,6 @@
 """The picture of a run: true and tracked frequency, error, and PSD."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -35,7 +34,7 @@ def plot_run(chunks: Iterable[Run], shots: int) -> Figure:
         if run.larmor_hz is not None:
             traces["true"] = run.larmor_hz - run.info.reference_hz
             traces["error"] = run.carrier_hz - run.larmor_hz
-        for stretch, continues in stretches.split(replace(run, locked=run.confirmed)):
+        for stretch, continues in stretches.split(run._with(locked=run.confirmed)):
             for name, trace in traces.items():
                 spectrum = spectra.setdefault(name, LogSpectrum(1 / stretches.period_s))
                 if not continues:

@@ -1,6 +1,7 @@
 """Which shots are confirmed in a record of format 1 or 2, where only its events tell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -13,7 +14,7 @@ _BALANCE_DELAY = 200  # shots from a jump to its flag, in format 1
 _CHECKS_TO_FLAG = 100  # at most, from a trouble to its flag, with the poorest readout that locks
 
 
-def unconfirmed_spans(info: RunInfo, events: Sequence[Event], end: int) -> Ints:
+def unconfirmed_spans(info: RunInfo, events: Iterable[Event], end: int) -> Ints:
     """Rows of the first and the stop of the shots before each loss, and of those at the end."""
     if info.format_version == 1:
         lost = [e.shot for e in events if e.kind == "lock" and e.data["state"] == "lost"]
@@ -24,9 +25,9 @@ def unconfirmed_spans(info: RunInfo, events: Sequence[Event], end: int) -> Ints:
     )
     spans = [(end - lag if info.confirmed_to is None else info.confirmed_to, end)]
     state, paused_at = "", None  # where a lock was interrupted, while nothing has been said of it
-    for event, stop in zip(events, [*(event.shot for event in events[1:]), end], strict=False):
+    for event, following in pairwise(chain(events, [Event("", end, 0.0, 0.0, "")])):
         if UNREADABLE in event.data:
-            spans.append((event.shot, stop))
+            spans.append((event.shot, following.shot))
         if event.kind != "lock":
             continue
         was_locked, state = state == "locked", event.data["state"]

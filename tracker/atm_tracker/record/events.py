@@ -1,7 +1,7 @@
 """What an event may hold, and how the lines of events.jsonl are read."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import PurePath
 from typing import Any, get_args
@@ -83,17 +83,20 @@ def _simpler(value: Any, key: str) -> Any:
     )
 
 
-def read_events(text: bytes) -> Iterator[Event]:
-    """An event for each whole line. A line that cannot be read becomes a warning."""
+def read_events(file: Iterable[bytes], size: int, kind: str | None = None) -> Iterator[Event]:
+    """An event for each whole line within `size` bytes. One that cannot be read is a warning."""
     event = Event("", 0, 0.0, 0.0, "")
-    for number, line in enumerate(text.split(b"\n")[:-1], 1):
+    for number, line in enumerate(file, 1):
+        if (size := size - len(line)) < 0 or not line.endswith(b"\n"):
+            return
         try:
             event = _decode(line)
         except (msgspec.MsgspecError, ValueError, RecursionError):
-            event = _salvaged(line, number, event)
+            event = _salvaged(line[:-1], number, event)
         if event.kind == "lock" and event.data.get("state") not in _STATES:
             event = msgspec.structs.replace(event, kind="note")  # a user's, in format 1 or 2
-        yield event
+        if kind is None or event.kind == kind:
+            yield event
 
 
 def _salvaged(line: bytes, number: int, before: Event) -> Event:

@@ -1,22 +1,22 @@
 """Read a record, whole or in parts, also while it is written."""
 
-from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
 from io import FileIO
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from atm_tracker.base.arrays import Bools, Ints
+from atm_tracker.base.arrays import Bools, Floats, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.record import layout
+from atm_tracker.record.arrays import StoredArray, open_array
 from atm_tracker.record.confirmed import unconfirmed_spans
-from atm_tracker.record.events import read_events
+from atm_tracker.record.event_log import EventLog
 from atm_tracker.record.files import read_replaced, try_lock
 from atm_tracker.record.run import Run
 
@@ -27,6 +27,8 @@ def load_run(folder: str | Path, start: int | None = None, stop: int | None = No
     """Load the recorded shots `[start:stop]`, counted as in a slice. Only those are read."""
     record = Record(Path(folder))
     try:
+        if start is None and stop is None:
+            record.log.keep()
         return record.read(start, stop)
     except MemoryError:
         raise MemoryError(
@@ -52,22 +54,6 @@ def last_locked_carrier_hz(folder: Path) -> float:
     raise InputError(f"--resume: the run in {folder} never locked, so it has no good carrier.")
 
 
-class _Array(NamedTuple):
-    path: Path
-    rows: int
-    dtype: np.dtype[Any]
-    offset: int
-
-    def read(self, start: int, stop: int) -> NDArray[Any]:
-        offset = self.offset + start * self.dtype.itemsize
-        return np.fromfile(self.path, self.dtype, stop - start, offset=offset)
-
-    def rows_up_to(self, shot: int) -> int:
-        """A bisection on disk, since a week can bring millions of rows."""
-        rows = range(self.rows)
-        return bisect_right(rows, shot, key=lambda row: self.read(row, row + 1)["shot"][0])
-
-
 class Record:
     """The record in `folder`, as far as it was written when this was made."""
 
@@ -80,17 +66,20 @@ class Record:
                 self.info = msgspec.structs.replace(self.info, status="interrupted")
             # A segment is empty for an instant, between its creation and its header.
             paths = [path for path in sorted(folder.glob("shots-*.npy")) if path.stat().st_size]
-            self._segments = [_open_array(path) for path in paths]
-            self._clock = _open_array(folder / layout.CLOCK)
-            self.events = tuple(read_events((folder / layout.EVENTS).read_bytes()))
+            self._segments = [open_array(path) for path in paths]
+            self._clock = open_array(folder / layout.CLOCK)
             first_format = self.info.format_version == 1
-            self._beside = None if first_format else _open_array(folder / layout.BESIDE)
-            self._wall = self._wall_clock()
+            self._beside = None if first_format else open_array(folder / layout.BESIDE)
+            self._wall = None if first_format else open_array(folder / layout.WALL)
+            turns = open_array(folder / layout.TURNS) if self.info.format_version > 2 else None
+            self.log = EventLog(folder, turns, self._both_times)
+            if self.log.is_small:
+                self.log.keep()
             if self.info.format_version < 3:
                 end = sum(_first_shot(last) + last.rows for last in self._segments[-1:])
-                self._unconfirmed = unconfirmed_spans(self.info, self.events, end)
+                self._unconfirmed = unconfirmed_spans(self.info, self.log.lines(), end)
             else:
-                self._stretches = _open_array(folder / layout.CONFIRMED)
+                self._stretches = open_array(folder / layout.CONFIRMED)
         except InputError:
             raise
         except (OSError, ValueError, TypeError, msgspec.MsgspecError) as error:
@@ -128,12 +117,13 @@ class Record:
         carrier = columns["carrier"].astype(np.float64)
         offset, check = self._beside_estimate(shot)
         locked = (flags & 2).astype(bool)
+        time_s = self._times(shot) + columns.get("late_us", 0) * layout.LATE_UNIT_S
         return Run(
             info=self.info,
-            events=self.events,
+            events=self.log,  # type: ignore[arg-type]
             folder=self.folder,
             shot=shot,
-            time_s=self._times(shot) + columns.get("late_us", 0) * layout.LATE_UNIT_S,
+            time_s=time_s,
             carrier_hz=self.info.grid.to_hz(carrier),
             outcome=flags & np.uint8(1),
             probe=flags >> np.uint8(2),
@@ -143,14 +133,14 @@ class Record:
             played_hz=self.info.grid.to_hz(carrier + offset),
             check=check,
             confirmed=self._confirmed(shot, locked),
-            _wall=self._wall,
+            _wall=self._wall_clock(time_s),
         )
 
     def _times(self, shot: NDArray[np.int64]) -> NDArray[np.float64]:
         if not len(shot):
             return np.zeros(0)
         low, high = (self._clock.rows_up_to(number) for number in (shot[0], shot[-1]))
-        clock = self._clock.read(low - 1, high)
+        clock = self._clock.read(max(low - 1, 0), max(high, 1))
         row = np.searchsorted(clock["shot"], shot, side="right") - 1 if len(clock) > 1 else 0
         return np.asarray(
             clock["time_s"][row] + (shot - clock["shot"][row]) * clock["period_s"][row]
@@ -176,11 +166,26 @@ class Record:
         low, high = map(self._stretches.rows_up_to, (shot[0], shot[-1]))
         return locked & _within(shot, self._stretches.read(max(low - 1, 0), high).tolist())
 
-    def _wall_clock(self) -> NDArray[Any]:
-        if self.info.format_version > 1 and (wall := _open_array(self.folder / layout.WALL)).rows:
-            return wall.read(0, wall.rows)
+    def _wall_clock(self, time_s: Floats) -> NDArray[Any]:
+        """The ties to the wall clock around these times."""
+        if self._wall and self._wall.rows and len(time_s):
+            low, high = map(self._wall.rows_up_to, (time_s[0], time_s[-1]))
+            return self._wall.read(max(low - 2, 0), min(high + 1, self._wall.rows))
         started_s = datetime.fromisoformat(self.info.started).timestamp()
         return np.array([(0.0, started_s)], dtype=layout.WALL_ROW)
+
+    def _both_times(self, shot: Ints) -> tuple[Floats, Floats]:
+        """Of shots whose numbers rise, by their own clock and by the wall clock."""
+        time_s = self._times(shot) if self._clock.rows else np.zeros(len(shot))
+        for segment in self._segments if not self.info.evenly_spaced else ():
+            for at in range(0, segment.rows, _CHUNK):
+                first, count = _first_shot(segment) + at, min(_CHUNK, segment.rows - at)
+                these = slice(*shot.searchsorted((first, first + count)))
+                if these.stop > these.start:
+                    late = segment.read(at, at + count)["late_us"][shot[these] - first]
+                    time_s[these] += late * layout.LATE_UNIT_S
+        wall = self._wall_clock(time_s)
+        return time_s, time_s + np.interp(time_s, wall["time_s"], wall["origin_unix_s"])
 
 
 def _within(shot: Ints, spans: list[tuple[int, int]]) -> Bools:
@@ -190,7 +195,7 @@ def _within(shot: Ints, spans: list[tuple[int, int]]) -> Bools:
     return inside
 
 
-def _first_shot(segment: _Array) -> int:
+def _first_shot(segment: StoredArray) -> int:
     return int(segment.path.stem.removeprefix("shots-"))
 
 
@@ -210,16 +215,3 @@ def _read_info(path: Path) -> layout.RunInfo:
             f"1 to {layout.FORMAT_VERSION}. A higher version needs a newer release."
         )
     return msgspec.convert(table, layout.RunInfo)
-
-
-def _open_array(path: Path) -> _Array:
-    with path.open("rb") as file:
-        np.lib.format.read_magic(file)
-        (rows,), _, dtype = np.lib.format.read_array_header_1_0(file)
-        offset = file.tell()
-    if dtype.hasobject or not dtype.names:
-        raise ValueError(f"{path.name} does not hold shots")
-    # After a power cut, the header can be ahead of the data.
-    return _Array(
-        path.absolute(), min(rows, (path.stat().st_size - offset) // dtype.itemsize), dtype, offset
-    )

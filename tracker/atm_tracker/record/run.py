@@ -1,5 +1,6 @@
 """A run, or a slice of one, in memory."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from atm_tracker.base.arrays import Bools, Bytes, Floats, Ints
 from atm_tracker.base.status import Event
+from atm_tracker.record.event_log import EventLog
 from atm_tracker.record.layout import RunInfo
 
 if TYPE_CHECKING:
@@ -25,7 +27,7 @@ class Run:
     info: RunInfo
     """The format version, run id, qubit name, status, seed, resolved config and versions."""
     events: tuple[Event, ...]
-    """Those of the whole run, also in a slice."""
+    """Those of the whole run, also in a slice. They are decoded when they are first used."""
     folder: Path | None
     shot: Ints
     """The shot's number. It skips where the disk refused shots."""
@@ -74,7 +76,18 @@ class Run:
             name: array for name, array in vars(self).items() if name != "_wall"
         }
         arrays = {name: a[shots] for name, a in arrays.items() if isinstance(a, np.ndarray)}
-        return replace(self, **arrays)
+        return self._with(**arrays)
+
+    def _with(self, **changes: Any) -> "Run":
+        """As `dataclasses.replace`, which would decode all events."""
+        return replace(self, events=vars(self)["_events"], **changes)
+
+    def _news(self, kind: str | None = None) -> Iterator[Event]:
+        """The events, or those of one kind, in constant memory. Routine turns may be left out."""
+        events = vars(self)["_events"]
+        if isinstance(events, EventLog):
+            return events.lines(kind)
+        return (event for event in events if kind is None or event.kind == kind)
 
     @property
     def unix_time_s(self) -> Floats:
@@ -118,3 +131,12 @@ class Run:
         if path is not None:
             save(figure, Path(path))
         return figure
+
+
+def _events(run: Run) -> tuple[Event, ...]:
+    events = vars(run)["_events"]
+    return events.all if isinstance(events, EventLog) else events
+
+
+# Set here, as a dataclass would take a property in its body for the field's default.
+Run.events = property(_events, lambda run, given: vars(run).update(_events=given))  # type: ignore[assignment]

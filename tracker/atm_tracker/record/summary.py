@@ -73,7 +73,7 @@ def summarise(chunks: Iterable[Run]) -> Summary:
     for run in filter(len, chunks):
         start_s, end_s = start_s if shots else float(run.time_s[0]), float(run.time_s[-1])
         if not shots:
-            changes = [event for event in run.events if event.kind == "lock"]
+            changes = (event for event in run._news("lock") if event.data["state"] != "held")
             stretches = groupby(changes, lambda event: event.data["state"])
             lost_at = np.array([next(group).shot for state, group in stretches if state == "lost"])
         losses += int(np.count_nonzero((run.shot[0] <= lost_at) & (lost_at <= run.shot[-1])))

@@ -10,11 +10,13 @@ import msgspec
 import numpy as np
 
 from atm_tracker.backends.seam import Block
-from atm_tracker.base.arrays import Bools, Floats
+from atm_tracker.base.arrays import Bools, Floats, Ints
+from atm_tracker.base.jit import kernel
 from atm_tracker.base.status import Event
 from atm_tracker.base.units import parse_quantity
 from atm_tracker.record import layout
 from atm_tracker.record.files import AppendedArray, AppendedFile, Folder, replace_file, try_lock
+from atm_tracker.record.turns import Pattern
 
 _RESERVE_BYTES = 2**15  # besides run.json's own: for the last events, if the disk is full
 
@@ -40,14 +42,16 @@ class Writer:
             self._beside = array(layout.BESIDE, layout.BESIDE_ROW)
             self._wall = array(layout.WALL, layout.WALL_ROW)
             self._confirmed = array(layout.CONFIRMED, layout.CONFIRMED_ROW)
+            self._turns = array(layout.TURNS, layout.TURN_ROW)
+            self._patterns = opened.enter_context(closing(AppendedFile(folder, layout.PATTERNS)))
             with closing(AppendedFile(folder, layout.RESERVE)) as reserve:
                 reserve.append(os.urandom(_RESERVE_BYTES + self._write_info(info.status)))
             self._opened = opened.pop_all()
         self._confirmed_from = -1
         self._segment: AppendedArray | None = None
         self._next_shot = 0
-        self._period_s = 1 / parse_quantity(info.config["loop"]["shot_rate"], "frequency")
-        self._anchor = (0, -np.inf, self._period_s)
+        rate_hz = parse_quantity(info.config["loop"]["shot_rate"], "frequency")
+        self._anchor = (0, -np.inf, 1 / rate_hz)
 
     def write_shots(self, first_shot: int, block: Block, locked: Bools) -> None:
         self.check(self._events)
@@ -91,6 +95,15 @@ class Writer:
     def write_event(self, event: Event) -> None:
         self._events.append(msgspec.json.encode(event) + b"\n")
 
+    def write_turns(self, patterns: list[Pattern], rows: list[tuple[int, int]]) -> None:
+        """Each list is emptied once it is written."""
+        if patterns:
+            self._patterns.append(b"".join(msgspec.json.encode(each) + b"\n" for each in patterns))
+            patterns.clear()
+        if rows:
+            self._turns.extend(np.array(rows, dtype=layout.TURN_ROW))
+            rows.clear()
+
     def write_confirmed(self, first: int, stop: int) -> None:
         """Add a stretch of confirmed shots, or lengthen the last."""
         row = np.array([(first, stop)], dtype=layout.CONFIRMED_ROW)
@@ -129,7 +142,7 @@ class Writer:
 
     def _files(self) -> list[AppendedFile]:
         files = self._clock, self._wall, self._beside, self._segment, self._confirmed, self._events
-        return [file for file in files if file]
+        return [file for file in (*files, self._patterns, self._turns) if file]
 
     def _has(self, field: str) -> bool:
         return bool(self._segment and field in (self._segment.dtype.names or ()))
@@ -149,28 +162,33 @@ class Writer:
 
     def _keep_time(self, first_shot: int, time_s: Floats) -> Floats | None:
         """Add clock rows until they predict `time_s`. Returns what is left, for uneven shots."""
-        even = self._info.evenly_spaced
+        even, (shot, start_s, period_s) = self._info.evenly_spaced, self._anchor
         slack_s = 1e-8 if even else 32767 * layout.LATE_UNIT_S
-        shot, start_s, period_s = self._anchor
-        if even:  # Pauses only add up, so the two ends tell whether a block is on time.
-            ends = np.array([0, len(time_s) - 1])
-            if (
-                np.abs(time_s[ends] - start_s - (first_shot + ends - shot) * period_s).max()
-                < slack_s
-            ):
-                return None
-        late_s, done = np.zeros(len(time_s)), 0
-        while done < len(time_s):
-            shot, start_s, period_s = self._anchor
-            elapsed = np.arange(first_shot + done - shot, first_shot + len(time_s) - shot)
-            late_s[done:] = time_s[done:] - start_s - elapsed * period_s
-            misses = np.flatnonzero(np.abs(late_s[done:]) > slack_s)
-            if not len(misses):
-                break
-            done += int(misses[0])
-            if not even and len(time_s) > 1:
-                self._period_s = float(np.median(np.diff(time_s)))
-            anchor = (first_shot + done, float(time_s[done]), self._period_s)
-            self._clock.extend(np.array([anchor], dtype=layout.CLOCK_ROW))
-            self._anchor = anchor
+        if even and all(  # Pauses only add up, so the two ends tell whether a block is on time.
+            abs(time_s.item(end) - start_s - (first_shot + end - shot) * period_s) < slack_s
+            for end in (0, len(time_s) - 1)
+        ):
+            return None
+        usual_s = period_s if even or len(time_s) < 2 else float(np.median(np.diff(time_s)))
+        late_s, anchors = _late(time_s, shot - first_shot, start_s, period_s, usual_s, slack_s)
+        if len(anchors):
+            rows = np.empty(len(anchors), dtype=layout.CLOCK_ROW)
+            rows["shot"], rows["time_s"] = first_shot + anchors, time_s[anchors]
+            rows["period_s"] = usual_s
+            self._clock.extend(rows)
+            self._anchor = rows[-1].item()
         return None if even else late_s
+
+
+@kernel
+def _late(
+    time_s: Floats, anchor: int, start_s: float, period_s: float, usual_s: float, slack_s: float
+) -> tuple[Floats, Ints]:
+    """Each shot's lateness, and the shots at which the clock starts anew with `usual_s`."""
+    late_s, anchors, count = np.empty(len(time_s)), np.empty(len(time_s), np.int64), 0
+    for shot in range(len(time_s)):
+        late_s[shot] = time_s[shot] - start_s - (shot - anchor) * period_s
+        if abs(late_s[shot]) > slack_s:
+            anchor, start_s, period_s, late_s[shot] = shot, time_s[shot], usual_s, 0.0
+            anchors[count], count = shot, count + 1
+    return late_s, anchors[:count]

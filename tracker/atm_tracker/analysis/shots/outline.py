@@ -1,7 +1,7 @@
 """A run as a whole: its outline, its Allan deviation, and the stretches fit for a spectrum."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,7 @@ def _spans(shots: Shots) -> list[list[float]]:
                 continue
             usual_s, rare_s = np.quantile(waits_s, [0.5, 0.9995], method="lower")
             stretches = LockedStretches(chunk, max(50, 4 * rare_s / max(usual_s, 1e-9)))
-        for part, continues in stretches.split(replace(chunk, locked=confirmed)):
+        for part, continues in stretches.split(chunk._with(locked=confirmed)):
             start, stop = number * CHUNK + part.start, number * CHUNK + part.stop
             if not continues:
                 rows.append([start, stop, chunk.shot[part.start], chunk.time_s[part.start], 0])
@@ -115,7 +115,7 @@ def _settings(shots: Shots) -> tuple[Ints, Ints]:
     """The shots at which the controller changed, and a label for the settings between them."""
     seen: list[dict[str, Any]] = [shots.info.config.get("controller", {})]
     changes, labels = [], [0]
-    for event in shots.all_events:
+    for event in shots.news("command"):
         if event.data.get("command") == "configure" and isinstance(
             event.data.get("settings"), dict
         ):

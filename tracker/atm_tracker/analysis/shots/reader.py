@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from atm_tracker.base.errors import InputError
+from atm_tracker.base.status import Event
 from atm_tracker.config import Config, load_config
 from atm_tracker.record.layout import INFO
 from atm_tracker.record.reader import Record
@@ -34,10 +35,19 @@ class Shots:
         last = self.read(len(self) - 1, len(self)).shot[0]
         if self._rows.stop == len(self._source):
             last = np.inf
-        self.all_events = self._source.events
-        self.events = [event for event in self.all_events if first <= event.shot <= last]
-        lost = [event for event in self.all_events if event.data.get("state") == "lost"]
+        self._first, self._last = first, last
+        lost = (event for event in self.news("lock") if event.data["state"] == "lost")
         self.lost_s = np.array([*sorted(event.time_s for event in lost), np.inf])
+
+    def news(self, kind: str | None = None) -> Iterator[Event]:
+        """The whole record's events, or those of one kind, but for those of routine turns."""
+        source = self._source
+        return source.log.lines(kind) if isinstance(source, Record) else source._news(kind)
+
+    @cached_property
+    def events(self) -> list[Event]:
+        """The `news` among these shots."""
+        return [event for event in self.news() if self._first <= event.shot <= self._last]
 
     @cached_property
     def config(self) -> Config:

@@ -1,0 +1,35 @@
+"""Read parts of a record's .npy files, also while they grow."""
+
+from bisect import bisect_right
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class StoredArray(NamedTuple):
+    path: Path
+    rows: int
+    dtype: np.dtype[Any]
+    offset: int
+
+    def read(self, start: int, stop: int) -> NDArray[Any]:
+        offset = self.offset + start * self.dtype.itemsize
+        return np.fromfile(self.path, self.dtype, stop - start, offset=offset)
+
+    def rows_up_to(self, value: float) -> int:
+        """By the first field. A bisection on disk, since a week can bring millions of rows."""
+        return bisect_right(range(self.rows), value, key=lambda row: self.read(row, row + 1)[0][0])
+
+
+def open_array(path: Path) -> StoredArray:
+    with path.open("rb") as file:
+        np.lib.format.read_magic(file)
+        (rows,), _, dtype = np.lib.format.read_array_header_1_0(file)
+        offset = file.tell()
+    if dtype.hasobject or not dtype.names:
+        raise ValueError(f"{path.name} does not hold shots")
+    # After a power cut, the header can be ahead of the data.
+    rows = min(rows, (path.stat().st_size - offset) // dtype.itemsize)
+    return StoredArray(path.absolute(), rows, dtype, offset)
