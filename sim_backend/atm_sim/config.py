@@ -192,11 +192,15 @@ ReadoutChange = Degraded | Dead | Recovered
 
 
 class SensorSection(Section):
-    """The charge sensor behind an instrument's twin. It is at `low` unless the spin is read up."""
+    """The charge sensor behind an instrument's twin. It is at `low` unless the spin is read up.
+
+    In reflectometry both levels lie along `phase_deg`, which counts from I towards Q.
+    """
 
     kind: Literal["blockade", "elzerman"] = "blockade"
     low_v: Annotated[float, quantity("voltage", -1e3, 1e3)] = 0.0
     high_v: Annotated[float, quantity("voltage", -1e3, 1e3)] = 1.0
+    phase_deg: Annotated[Number, Field(ge=-360, le=360)] | None = None
     noise_v: Annotated[float, quantity("voltage", 0, 1e3)] = 0.0
     drift_v: Annotated[float, quantity("voltage", 0, 1e3)] = 0.0
     lead_s: Delay = 0.0

@@ -204,12 +204,8 @@ class QbloxGroup(BackendGroup):
         self.clock = clock or Clock()
         self._on_close = on_close
         self.blocks = Blocks(plan_qubits(require_qubits(qubits)), cluster, self.clock)
-        super().__init__(
-            {
-                name: QubitBackend(self.blocks, name, truth)
-                for name, truth in zip_longest(qubits, truths)
-            }
-        )
+        self.members = [QubitBackend(self.blocks, *each) for each in zip_longest(qubits, truths)]
+        super().__init__(dict(zip(qubits, self.members, strict=True)))
 
     def end_round(self, shots: int) -> None:
         # Those that have just been given shots order their next block in the coming round.

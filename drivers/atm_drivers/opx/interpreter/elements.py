@@ -28,8 +28,11 @@ class Wiring(Protocol):
 
     def play(self, played: Played) -> None: ...
 
-    def sense(self, element: str, start: int, cycles: int, slices: int) -> Sequence[float]:
-        """The mean input in each of `slices` equal parts of a measurement, in volts."""
+    def sense(self, element: str, start: int, cycles: int, slices: int) -> Sequence[complex]:
+        """The mean input in each of `slices` equal parts of a measurement, in volts.
+
+        A tone that comes back as A cos(ωt + φ) is A exp(iφ).
+        """
 
 
 class Element:
@@ -54,14 +57,18 @@ class Element:
             raise QuaFault(f"the pulse {name!r} must last a multiple of 4 ns, and 16 ns or more")
         return name, cycles
 
-    def weights(self, pulse: str, label: str) -> tuple[float, int]:
-        """The mean in-phase weight, and the length in cycles."""
+    def weights(self, pulse: str, label: str) -> tuple[complex, int]:
+        """The mean weight, as cosine + i sine, and the length in cycles."""
         name = self._config.pulses[pulse].integrationWeights.get(label, "")
         if name not in self._config.integrationWeights:
             raise QuaFault(f"the pulse {pulse!r} has no integration weights {label!r}")
-        steps = self._config.integrationWeights[name].cosine
-        length_ns = sum(step.length for step in steps)
-        return sum(step.value * step.length for step in steps) / length_ns, length_ns // 4
+        weights = self._config.integrationWeights[name]
+        length_ns = sum(step.length for step in weights.cosine)
+        cosine, sine = (
+            sum(step.value * step.length for step in steps) / length_ns
+            for steps in (weights.cosine, weights.sine)
+        )
+        return complex(cosine, sine), length_ns // 4
 
     def play(self, pulse: str, start: int, cycles: int, scale: int) -> None:
         if cycles < 4 or not -2 * ONE <= scale < 2 * ONE:
@@ -82,7 +89,7 @@ class Element:
     def ramp_to_zero(self) -> None:
         self._level_v = 0.0
 
-    def measure(self, start: int, cycles: int, slices: int) -> Sequence[float]:
+    def measure(self, start: int, cycles: int, slices: int) -> Sequence[complex]:
         return self._wiring.sense(self.name, start, cycles, slices)
 
     def retune(self, frequency_hz: float, now: int, keep_phase: bool) -> None:
@@ -102,11 +109,11 @@ class Element:
         self._frame_turns = 0.0
 
 
-def demodulate(signal_v: Sequence[float], gain: float, slices: int) -> list[int]:
+def demodulate(signal_v: Sequence[complex], gain: complex, slices: int) -> list[int]:
     """`gain` turns the mean voltage of a slice into a result."""
     if slices == 1:
         signal_v = [sum(signal_v) / len(signal_v)]
-    results = [round(level_v * gain * ONE) for level_v in signal_v]
+    results = [round((level_v * gain).real * ONE) for level_v in signal_v]
     if max(map(abs, results)) >= 8 * ONE:
         raise QuaFault("a measurement overflows a fixed. Lower the integration weights")
     return results

@@ -42,15 +42,15 @@ class Spin:
         lead_s = readout.window_s[0] if readout.window_s and readout.reference_s else 0.0
         usual = SensorSection().model_copy(update={"high_v": _DEFAULT_SIGNAL_V, "lead_s": lead_s})
         self._sensed = SensedQubit(config, options, usual)
-        self.qubit = self._sensed.qubit
+        self.qubit, self._direction = self._sensed.qubit, self._sensed.direction()
         self._rabi_hz = config.pulse.probe().peak_hz / opx.amplitude
         self._sign = 1 if opx.sideband == "upper" else -1
         self._shapes: dict[int, tuple[Complexes, SampledPulse]] = {}
         self.bursts: list[Burst] = []
         """Since the last readout."""
 
-    def read(self, start_s: float, duration_s: float, slices: int) -> Sequence[float]:
-        """The sensor's voltage. `qubit.last_larmor_hz` is then this shot's truth."""
+    def read(self, start_s: float, duration_s: float, slices: int) -> Sequence[complex]:
+        """The sensor's I + iQ. `qubit.last_larmor_hz` is then this shot's truth."""
         qubit, bursts, self.bursts = self.qubit, self.bursts, []
         if bursts and start_s < bursts[-1].start_s + bursts[-1].duration_s - 2e-9:
             raise QuaFault(f"{self.opx.sensor!r} reads before the drive has ended. Align them")
@@ -61,7 +61,7 @@ class Spin:
         else:
             chance = self._evolve(bursts, float(qubit.larmor_hz(np.array([time_s]))[0]))
         self._sensed.shoot(chance)
-        return list(map(float, self._sensed.trace(slices, duration_s / slices)))
+        return list(map(complex, self._direction * self._sensed.trace(slices, duration_s / slices)))
 
     def _arriving_hz(self, burst: Burst) -> float:
         return (self.opx.lo_hz or 0.0) + self._sign * (burst.lo_hz + burst.if_hz)

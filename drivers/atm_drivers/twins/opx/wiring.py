@@ -51,7 +51,7 @@ class Cables:
         burst = Burst(samples, played.scale, lo_hz, if_hz, turns, start_s, duration_s, probe)
         self._spins[element].bursts.append(burst)
 
-    def sense(self, element: str, start: int, cycles: int, slices: int) -> Sequence[float]:
+    def sense(self, element: str, start: int, cycles: int, slices: int) -> Sequence[complex]:
         """A sensor that several qubits share reads the one that was driven last."""
         near = [spin for spin in self._spins.values() if spin.opx.sensor == element]
         if not near:

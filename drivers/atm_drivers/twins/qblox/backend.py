@@ -19,20 +19,25 @@ def backend_on(config: Config, twin: ClusterTwin) -> QbloxBackend:
     """The twin closes with it, or at once if the config is refused."""
     try:
         truth = twin.spins[0].truth
-        return QbloxBackend(
+        backend = QbloxBackend(
             config, cluster=twin.cluster, clock=twin.clock, truth=truth, on_close=twin.close
         )
     except BaseException:
         twin.close()
         raise
+    backend.warn(*twin.spins[0].warnings)
+    return backend
 
 
 def group_on(qubits: Mapping[str, Config], twin: ClusterTwin) -> QbloxGroup:
     try:
         truths = [spin.truth for spin in twin.spins]
-        return QbloxGroup(
+        group = QbloxGroup(
             qubits, cluster=twin.cluster, clock=twin.clock, truths=truths, on_close=twin.close
         )
     except BaseException:
         twin.close()
         raise
+    for member, spin in zip(group.members, twin.spins, strict=True):
+        member.warn(*spin.warnings)
+    return group

@@ -50,12 +50,17 @@ class ClusterTwin:
                     module.parameters[f"{part.oscillator}_freq"](part.lo_hz)
                     module.parameters[f"{part.oscillator}_en"](True)
         transport = self.cluster._transport
-        for slot in (0, *kinds):
-            self._attach(slot, transport.get_module_transport(slot) if slot else transport)
+        dummies = {0: transport} | {slot: transport.get_module_transport(slot) for slot in kinds}
+        self._loops = {dummy.loop for dummy in dummies.values()}
+        for slot, dummy in dummies.items():
+            self._attach(slot, dummy)
 
     def close(self) -> None:
         if Cluster.is_valid(self.cluster):
             self.cluster.close()
+        for loop in self._loops:  # The driver leaves them open. One that runs is shared.
+            if not loop.is_running():
+                loop.close()
 
     def play(self, core: Core, burst: Burst) -> None:
         if spin := self._driven.get((sequencer := self._running[core]).place):

@@ -1,6 +1,5 @@
 """A simulated qubit and its sensor, cabled as `[qblox]` says. It knows only what is played."""
 
-import cmath
 import math
 from collections import deque
 from functools import lru_cache
@@ -28,7 +27,10 @@ class Spin:
         self.qblox, readout = config.section(QbloxSection), config.section(ReadoutSection)
         usual = SensorSection().model_copy(update={"high_v": 2 * (readout.threshold or 0.05)})
         self._sensed = SensedQubit(config, options, usual)
-        self.qubit = self._sensed.qubit
+        self._sensed.trust_threshold()
+        rotation_deg = self.qblox.sensor.rotation
+        self._direction = self._sensed.direction("qblox.sensor.rotation", -rotation_deg)
+        self.qubit, self.warnings = self._sensed.qubit, self._sensed.warnings
         self._ideal, self._samples = config.pulse.probe(), readout.samples
         self._sample_ns = (readout.sample_period_s or 1) * 1e9
         self._window_ns = [round(edge_s * 1e9) for edge_s in readout.window_s or (0, 0)]
@@ -74,7 +76,7 @@ class Spin:
             tone = _arriving(sensor, sequencer, core.nco_hz, core.markers)
             gain *= bool(tone and abs(tone[0] - sensor.frequency_hz) < _RESONATOR_HZ)
             gain *= core.offset.real / (sensor.amplitude * FULL_SCALE)
-        return cmath.rect(gain * sum(seen) / max(len(seen), 1), -math.radians(sensor.rotation))
+        return complex(self._direction * gain * sum(seen) / max(len(seen), 1))
 
     def _shoot(self, start_ns: int) -> None:
         """Only the last pulse that is over counts."""

@@ -48,6 +48,7 @@ class TwinBackend(QcodesBackend):
     def attach(self, wiring: TwinWiring, servers: dict[str, Server]) -> None:
         self.wiring, self.servers = wiring, servers
         self.clock, self._opened_s = wiring.clock, 0.0
+        self.warn(*wiring.sensed.warnings)
 
     def _take(self) -> None:
         self.wiring.begin_turn()

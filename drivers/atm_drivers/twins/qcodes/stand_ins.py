@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qcodes.parameters import ManualParameter
 
 from atm_drivers.qcodes.awg import Awg, Waveform
 from atm_drivers.readout.config import ReadoutSection
 from atm_drivers.twins.qcodes.wiring import TwinWiring
-from atm_tracker.driver_api import Config, Floats
+from atm_tracker.driver_api import Config
 
 
 class IdealAwg(Awg):
@@ -37,9 +38,12 @@ def stand_ins(config: Config, wiring: TwinWiring) -> dict[str, Any]:
     """The arguments of `QcodesBackend`."""
     readout, source = config.section(ReadoutSection), ManualParameter("source", unit="Hz")
     wiring.source_hz = source.get
+    # With an angle, the lab's digitiser gives I and Q.
+    angle_deg = readout.angle_deg
+    direction = 1 if angle_deg is None else wiring.sensed.direction("readout.angle_deg", angle_deg)
 
-    def read() -> Floats:
+    def read() -> ArrayLike:
         wiring.spend_round_trip()
-        return wiring.measure(readout.samples, readout.sample_period_s or 20e-6)
+        return direction * wiring.measure(readout.samples, readout.sample_period_s or 20e-6)
 
     return {"awg": IdealAwg(wiring), "carrier": source, "readout": read}

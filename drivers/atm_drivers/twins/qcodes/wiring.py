@@ -46,8 +46,10 @@ class TwinWiring:
     def __init__(self, config: Config, options: Options, clock: Clock) -> None:
         self.clock = clock
         section, readout = config.section(QcodesSection), config.section(ReadoutSection)
-        self._sensed = SensedQubit(config, options, _ideal_sensor(readout))
-        self.qubit, self.sensor = self._sensed.qubit, self._sensed.sensor
+        self.sensed = SensedQubit(config, options, _ideal_sensor(readout))
+        if readout.kind != "bit":
+            self.sensed.trust_threshold()
+        self.qubit, self.sensor = self.sensed.qubit, self.sensed.sensor
         self.channels, self.flaws = section.channels, section.twin or TwinSection()
         self._peak_hz = config.pulse.probe().peak_hz
         self._full_scale_hz = self._peak_hz / section.amplitude
@@ -87,35 +89,35 @@ class TwinWiring:
         """Compute the responses now. Inside a query, that would take longer than its time-out."""
         with self._lock:
             while self._pulses:
-                larmor_hz = float(self.qubit.larmor_hz(np.array([self._sensed.time_s]))[0])
-                self.qubit.flip_probability(self._pulses.pop(), larmor_hz, self._sensed.time_s)
+                larmor_hz = float(self.qubit.larmor_hz(np.array([self.sensed.time_s]))[0])
+                self.qubit.flip_probability(self._pulses.pop(), larmor_hz, self.sensed.time_s)
 
     def play(self, drive: Drive | None, marker: bool) -> None:
         with self._lock:
-            self._sensed.time_s, chance = self.clock.now_s(), 0.0
+            self.sensed.time_s, chance = self.clock.now_s(), 0.0
             try:
                 if drive and (source_hz := self.source_hz()):
                     carrier_hz = source_hz + drive.offset_hz
                     chance = self.qubit.flip_probability(
-                        drive.pulse, carrier_hz, self._sensed.time_s
+                        drive.pulse, carrier_hz, self.sensed.time_s
                     )
                     chance += (1 - 2 * chance) * self._flipped_by_leakage(source_hz)
             except BackendError as error:
                 self.failure = error
-            self._sensed.shoot(chance)
+            self.sensed.shoot(chance)
         if marker:
             self.on_marker()
 
     def reset_spin(self) -> None:
         """A read that no marker times comes after the spin's reset."""
         with self._lock:
-            self._sensed.flipped &= not self._sensed.section.reset
+            self.sensed.flipped &= not self.sensed.section.reset
 
     def measure(self, samples: int, period_s: float) -> Floats:
         """Read the spin, which uses up the last shot."""
         with self._lock:
             self.clock.sleep(samples * period_s)
-            return self._sensed.trace(samples, period_s)
+            return self.sensed.trace(samples, period_s)
 
     def _flipped_by_leakage(self, source_hz: float) -> float:
         """The Bloch equations' chance of a flip between two shots, for a weak, steady drive."""
