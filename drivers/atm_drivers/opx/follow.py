@@ -9,6 +9,7 @@ from atm_drivers.opx.drive import CYCLE_S, Drive
 from atm_drivers.opx.job import Job, Unreachable, vendor_errors
 from atm_drivers.opx.shots import ShotReader
 from atm_drivers.sequencer.following import FollowingBackend
+from atm_drivers.sequencer.run_ahead import require_real_time
 from atm_tracker.driver_api import BackendError, Config, Controller, InputError
 
 _POLL_S = 0.02
@@ -23,11 +24,12 @@ class Follower(FollowingBackend):
         super().__init__()
         self.grid, self._job = drive.grid, Job(job)
         self._reader = ShotReader(self._job, drive.element)
-        self._timeout_s = config.section(OpxSection).timeout_s
+        self._config, self._timeout_s = config, config.section(OpxSection).timeout_s
         self._silent_since_s: float | None = None
 
     def load(self, controller: Controller) -> None:
         """The job has its own copy of the rule. If that is another one, the replay tells."""
+        require_real_time(self._config, controller, "the OPX")
 
     def _fetch(self, shots: int) -> bool:
         """The server keeps the shots, so none is lost while it cannot be reached."""

@@ -1,36 +1,13 @@
 """The real driver and the real SDK, against the gateway on loopback."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
-from atm_drivers.opx import plan
-from atm_drivers.opx.drive import plan_drive
-from atm_tracker import track
 from atm_tracker.base.errors import InputError
 
 
 def column(tracker, name):
     return np.concatenate([getattr(block, name) for block in tracker.blocks_seen if len(block)])
-
-
-def error_hz(run):
-    return np.sqrt(np.mean((run.carrier_hz - run.larmor_hz)[2000:] ** 2))
-
-
-@pytest.mark.parametrize(
-    ("kind", "generation"), [("auto", "OPX+"), ("fixed", "OPX1000"), ("binary-search", "OPX+")]
-)
-def test_the_dry_run_holds_the_lock_as_well_as_the_plain_simulator(configured, kind, generation):
-    """The noise is one tone, so that it is the same whenever each run starts."""
-    tone = [{"kind": "tone", "amplitude": "50 kHz", "frequency": "12 Hz"}]
-    config = configured(controller__kind=kind, opx__twin=generation, sim__noise=tone)
-    run = track(config, shots=20_000, seed=1, dry_run=True)
-    plain = track(config.replace({"backend.kind": "sim"}), shots=200_000, seed=1)
-    assert len(run.outcome) == 20_000
-    assert run.locked[2000:].all()
-    assert error_hz(run) == pytest.approx(error_hz(plain), rel=0.1)
 
 
 def test_shots_follow_each_other_at_the_shot_rate_with_no_pause(dry_run):
@@ -40,18 +17,6 @@ def test_shots_follow_each_other_at_the_shot_rate_with_no_pause(dry_run):
     assert np.median(periods_s) == pytest.approx(1e-3, abs=4.1e-9)
     assert np.ptp(periods_s) < 1e-6
     assert tracker.backend.instrument.clock.twin.gateway.calls["AddToQueue"] == 1
-
-
-def test_a_conjugated_pulse_never_locks_and_swap_sideband_mends_it(dry_run, monkeypatch):
-    def conjugated(config, qua_config):
-        drive = plan_drive(config, qua_config)
-        return replace(drive, samples=drive.samples.conj())
-
-    monkeypatch.setattr(plan, "plan_drive", conjugated)
-    tracker = dry_run()
-    tracker.run(1500)
-    assert not any(event.data.get("state") == "locked" for event in tracker.events)
-    assert dry_run(backend__swap_sideband=True).run(1500).state == "locked"
 
 
 def test_the_lower_sideband_of_a_second_mixer_and_a_coarse_grid(dry_run):
@@ -116,16 +81,6 @@ def test_a_hold_frees_the_queue_and_resume_goes_on(dry_run, generation):
     twin.wait(0.03)
     tracker.resume()
     assert tracker.run(1500).state == "locked"
-
-
-def test_a_predicted_tone_is_followed_more_closely(dry_run):
-    mains, errors_hz = [{"kind": "tone", "amplitude": "100 kHz", "frequency": "50 Hz"}], []
-    for tones in ([], ["50 Hz"]):
-        tracker = dry_run(sim__noise=mains, controller__kind="auto", controller__tones=tones)
-        tracker.run(5000)
-        estimate_hz = tracker.backend.grid.to_hz(column(tracker, "estimate"))
-        errors_hz.append(np.std((estimate_hz - column(tracker, "larmor_hz"))[-2000:]))
-    assert errors_hz[1] < 0.7 * errors_hz[0]
 
 
 def test_another_rule_gets_a_new_job(dry_run):

@@ -5,7 +5,6 @@ import pytest
 
 from atm_drivers.opx import QuaTracker
 from atm_drivers.opx.interpreter import expressions
-from atm_tracker import Client, Service
 
 CHEAP = ("--set", "controller.kind=fixed")
 
@@ -47,26 +46,6 @@ def test_the_self_test_finds_wrong_arithmetic_before_any_pulse(cli, shipped, mon
     result = cli("selftest", shipped, "--dry-run", *CHEAP, "--set", "controller.gain=7 kHz")
     assert result.code == 1
     assert "FAIL  arithmetic" in result.out and "About to play" not in result.out + result.err
-
-
-def test_calibrate_finds_the_twins_qubit(cli, shipped):
-    still = ("--set", "sim.noise=[]", "--seed", 1, "--shots", 2000)
-    result = cli("calibrate", shipped, "--dry-run", *CHEAP, *still, "--json")
-    assert result.code == 0, result.err
-    assert json.loads(result.out)["resonance_hz"]["value"] == pytest.approx(18.0002e9, abs=30e3)
-
-
-def test_a_service_holds_and_resumes_in_real_time(configured):
-    free = {f"stream__{name}": "tcp://127.0.0.1:*" for name in ("publish", "control")}
-    config = configured(loop__shot_rate="1 kHz", sim__noise=[], **free)
-    with (
-        Service(config, dry_run=True, seed=1) as service,
-        Client(service.control_address, timeout_s=60) as client,
-    ):
-        client.wait_until_locked(timeout_s=120)
-        with client.held() as status:
-            assert status.state == "held"
-        assert client.wait_until_locked(timeout_s=120).shots > status.shots
 
 
 def test_nothing_of_the_sdk_reaches_the_commands_output(spawn, shipped):

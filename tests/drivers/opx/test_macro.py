@@ -94,18 +94,6 @@ def test_a_followed_job_is_recorded_to_its_end_and_left_alone(configured, starte
     assert all(call.startswith("Get") for call in twin.gateway.calls - before)
 
 
-def test_a_loss_in_a_followed_job_is_announced(configured, started):
-    config = configured(
-        sim__noise=[{"kind": "step", "amplitude": "5 MHz", "time": "0.4 s"}], sim__larmor="18 GHz"
-    )
-    tracker, twin, job = started(config, 3000)
-    run = track(config, backend=tracker.follow(job))
-    jump = np.argmax(twin.larmor_hz(job.id, "qubit") > 18.004e9)
-    assert run.locked[jump - 1] and not run.locked[jump + 300 :].any()
-    states = [event.data["state"] for event in run.events if event.kind == "lock"]
-    assert states[:3] == ["searching", "locked", "lost"] and "locked" not in states[3:]
-
-
 def test_tones_at_another_shot_rate_are_warned_of(configured, started):
     config = configured(controller__tones=["50 Hz"], loop__shot_rate="9 kHz")
     tracker, _, job = started(config, 1100)

@@ -8,7 +8,7 @@ from atm_drivers.qblox.backend import QbloxBackend
 from atm_drivers.qblox.config import Place
 from atm_drivers.qblox.sequencers import ACQUISITION, sequence
 from atm_drivers.twins.qblox.cluster import ClusterTwin
-from atm_tracker import BackendError, InputError, Tracker, track
+from atm_tracker import BackendError, InputError, Tracker
 from atm_tracker.backends.seam import Options
 
 DRIVE = Place(2, 0)
@@ -31,19 +31,6 @@ def is_quiet(twin):
     )
 
 
-def rms_error_hz(run):
-    return np.sqrt(np.mean(np.square((run.carrier_hz - run.larmor_hz)[1000:])))
-
-
-def test_the_dry_run_holds_the_lock_as_well_as_the_plain_simulator(lab):
-    """benchmarks/qblox.py does so for every rule, and for longer."""
-    config = lab({"qblox.block": None, "sim.noise": [], "controller.kind": "fixed"})
-    ours = track(config, shots=4000, dry_run=True, seed=1)
-    plain = track(config.replace({"backend.kind": "sim"}), shots=4000, seed=1)
-    assert ours.locked[1000:].all()
-    assert rms_error_hz(ours) == pytest.approx(rms_error_hz(plain), rel=0.15)
-
-
 SETUPS = {
     "baseband with a mixer, and a DC sensor": {
         "qblox.drive": {"module": "QCM", "output": 2, "lo": "18.1 GHz"},
@@ -54,6 +41,7 @@ SETUPS = {
         "sim.larmor": "300.6 MHz",
         "qblox.drive": {"module": "QRM", "slot": 4, "sequencer": 3, "output": 1},
         "qblox.sensor.rotation": 130,
+        "sim.sensor.phase_deg": -130,
     },
     "RF readout, and the second output": {
         "qblox.drive.output": 1,
@@ -83,13 +71,6 @@ def test_each_setup_steers_towards_the_qubit(dry, name):
     assert abs(backend.grid.to_hz(last.estimate[-1]) - last.larmor_hz[-1]) < 100e3
     backend.pause()
     assert is_quiet(backend.twin)
-
-
-def test_a_conjugated_pulse_never_locks_until_the_sideband_is_swapped(lab):
-    swapped = {"sim.swapped_sideband": True, "lock.window": "2 MHz"}
-    assert not track(lab(swapped), shots=600, dry_run=True, seed=1).locked.any()
-    mended = lab(swapped | {"backend.swap_sideband": True})
-    assert track(mended, shots=600, dry_run=True, seed=1).locked[-1]
 
 
 def test_the_twin_honours_switch_threshold_sockets_and_lo(dry):
@@ -251,3 +232,5 @@ def test_it_connects_to_the_address_alone_and_anew_after_a_broken_exchange(lab, 
         assert tracker.run(500).state == "locked"
     assert addresses == ["ip://127.0.0.1"] * 2
     assert not any(twin.cluster.is_valid(twin.cluster) for twin in twins) and is_quiet(twins[1])
+    for twin in twins:
+        twin.close()

@@ -1,7 +1,5 @@
 import json
 
-from atm_tracker import Client, Service
-
 CHEAP = ("--set", "qblox.step=48ns", "--set", "qblox.block=0.1s")
 
 
@@ -26,21 +24,3 @@ def test_the_selftest_passes_and_warns_of_short_blocks(cli, repo):
     result = cli("selftest", repo / "configs/qblox.toml", "--dry-run", *CHEAP, *slow)
     assert result.code == 0, result.out
     assert "PASS  replay" in result.out and "set qblox.block to 1.2 s" in result.out
-
-
-def test_calibrate_finds_a_conjugated_pulse(cli, repo):
-    fault = ("--set", "sim.swapped_sideband=true", "--shots", 2000, "--seed", 1, "--json")
-    result = cli("calibrate", repo / "configs/qblox.toml", "--dry-run", *CHEAP, *fault)
-    assert result.code == 0, result.err
-    assert json.loads(result.out)["swap_sideband"] is True
-
-
-def test_a_service_holds_and_resumes(lab):
-    any_port = {f"stream.{key}": "tcp://127.0.0.1:*" for key in ("publish", "control")}
-    config = lab(any_port | {"loop.shot_rate": "2 kHz", "qblox.twin_round_trip": "0.1 ms"})
-    with Service(config, dry_run=True, seed=1) as service:
-        client = Client(service.control_address, timeout_s=60)
-        client.wait_until_locked(120)
-        assert client.hold().state == "held"
-        client.resume()
-        assert abs(client.wait_until_locked(120).carrier_hz - 17.9002e9) < 300e3

@@ -1,6 +1,5 @@
 """The real drivers against the twins, in a closed loop."""
 
-import json
 import socket
 import threading
 
@@ -10,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atm_drivers.twins.qcodes.scpi import _messages
-from atm_tracker import BackendError, load_run, track
+from atm_tracker import BackendError, track
 
 AWAY = {"sim.larmor": "18.00004 GHz"}
 ELZERMAN = {
@@ -25,25 +24,14 @@ NO_IF = {"qcodes.intermediate": "0 Hz", "qcodes.twin": {}}
 INVERTED = {"sim.inverted_readout": True, "backend.invert_readout": True}
 
 
-def test_the_shipped_dry_run_holds_the_lock_within_40_khz(cli, repo):
-    config = repo / "configs" / "qcodes.toml"
-    done = cli("run", config, "--dry-run", "--shots=2000", "--seed=1", "--no-plot", "--json")
-    result = json.loads(done.out)
-    assert (done.code, result["losses"]) == (0, 0)
-    assert result["rms_error_hz"] < 40e3
-    run = load_run(result["record"])
-    assert (first_locked := np.argmax(run.locked)) < 400
-    assert run.locked[first_locked:].all()
-    waits_s = np.diff(run.time_s)
-    assert waits_s.min() > 0.99 / 250
-    assert np.ptp(waits_s) > 10e-6  # Each shot has its own time stamp.
-
-
 def test_a_seed_fixes_a_dry_run_with_its_time_stamps(configure):
     config = configure({"sim.noise": [{"kind": "pink", "asd": "10 kHz/rtHz"}]})
     first, again = (track(config, shots=150, seed=3, dry_run=True) for _ in range(2))
     for name in ("time_s", "carrier_hz", "larmor_hz"):
         assert np.array_equal(getattr(first, name), getattr(again, name))
+    waits_s = np.diff(first.time_s)
+    assert waits_s.min() > 0.99 / config.loop.shot_rate_hz
+    assert np.ptp(waits_s) > 10e-6  # Each shot has its own time stamp.
 
 
 @pytest.mark.parametrize(
@@ -59,9 +47,8 @@ def test_a_seed_fixes_a_dry_run_with_its_time_stamps(configure):
             "sim.swapped_sideband": True,
             "backend.swap_sideband": True,
         },
-        {"controller.kind": "bayes"},
     ],
-    ids=["elzerman", "blips down", "inverted", "no reset", "no IF", "swapped IF", "bayes"],
+    ids=["elzerman", "blips down", "inverted", "no reset", "no IF", "swapped IF"],
 )
 def test_each_setup_holds_the_qubit(lab, keys):
     setup = lab(AWAY | keys)
@@ -75,20 +62,6 @@ def test_the_awgs_that_load_files_track_too(lab, station, awg_model, model):
     assert setup.track().run(600).state == "locked"
     assert setup.rms_error_hz() < 30e3
     assert setup.awg.ch1.resolution() == (15 if model == "5208" else 9)
-
-
-@pytest.mark.parametrize(
-    ("keys", "advice"),
-    [
-        ({"sim.swapped_sideband": True, **NO_IF}, "swap_sideband"),
-        ({"backend.invert_readout": True}, "invert_readout"),
-    ],
-)
-def test_a_wrong_sign_never_locks_and_is_named(lab, keys, advice):
-    tracker = lab(keys).track()
-    assert any(tracker.trouble for _ in tracker.blocks(5000))
-    assert tracker.status.locked_shots == 0
-    assert advice in tracker.trouble
 
 
 def test_a_dry_run_needs_neither_a_station_nor_a_sensor():

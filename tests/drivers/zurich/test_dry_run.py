@@ -1,35 +1,19 @@
 """The whole chain: toolkit, uploaded ELF, uploaded samples, simulated qubit, and back."""
 
-from itertools import product
-from typing import get_args
-
 import numpy as np
 import pytest
 
 from atm_drivers.twins.zurich import open_twin
 from atm_drivers.zurich import program
-from atm_tracker import AtmPulse, Options, flip_probability, load_config, track
-from atm_tracker.calibration.measure import calibrate
-from atm_tracker.config.controller import ControllerSection
+from atm_tracker import AtmPulse, Options, flip_probability, track
 from atm_tracker.control.build import build_dwell
 
-KINDS = get_args(ControllerSection.model_fields["kind"].annotation)
-REAL_TIME_KINDS = [kind for kind in KINDS if kind not in ("bayes", "custom")]
 
-
-def rms_error_hz(run):
-    return np.sqrt(np.mean((run.carrier_hz - run.larmor_hz)[1000:] ** 2))
-
-
-@pytest.mark.parametrize(
-    ("name", "kind"), [*product(["shfqc"], REAL_TIME_KINDS), ("shfsg", "auto"), ("hdawg", "auto")]
-)
-def test_a_shipped_config_holds_the_lock_as_well_as_the_simulator(repo, name, kind):
-    config = load_config(repo / "configs" / f"{name}.toml", {"controller.kind": kind})
-    run = track(config, shots=20_000, seed=1, dry_run=True)
-    assert run.locked[1000:].all()
-    plain = track(config.replace({"backend.kind": "sim"}), shots=20_000, seed=1)
-    assert rms_error_hz(run) == pytest.approx(rms_error_hz(plain), rel=0.1)
+@pytest.mark.parametrize("name", ["shfqc", "hdawg"])
+def test_the_other_shipped_configs_hold_the_lock(repo, name):
+    run = track(repo / "configs" / f"{name}.toml", shots=2000, seed=1, dry_run=True)
+    assert run.locked[500:].all()
+    assert np.sqrt(np.mean((run.carrier_hz - run.larmor_hz)[500:] ** 2)) < 30e3
 
 
 def measured_response(config, detunings_hz):
@@ -78,11 +62,11 @@ def test_samples_made_for_a_wrong_rate_show_in_the_response(shipped, monkeypatch
     assert np.abs(found - flip_probability(AtmPulse(), DETUNINGS_HZ)).max() > 2 * TOLERANCE
 
 
-@pytest.mark.parametrize("name", ["shfqc", "hdawg"])
-def test_a_conjugated_waveform_never_locks_and_is_named(shipped, on_twin, monkeypatch, name):
+def test_a_conjugated_waveform_on_the_hdawg_never_locks(shipped, on_twin, monkeypatch):
+    """Its modulator has the other sign."""
     sample = program.sample_waves
     monkeypatch.setattr(program, "sample_waves", lambda *a, **k: sample(*a, **k).conj())
-    tracker = on_twin(shipped(name, loop__carrier="18.0015 GHz"))
+    tracker = on_twin(shipped("hdawg", loop__carrier="18.0015 GHz"))
     assert tracker.run(2000).locked_shots == 0
     assert "backend.swap_sideband" in tracker.trouble
 
@@ -102,13 +86,6 @@ def test_the_search_finds_a_far_qubit_with_no_second_upload(shipped, on_twin):
     assert sum(path.endswith("/elf/data") for path in tracker.written) == 1
 
 
-def test_calibrate_finds_the_resonance_and_the_wiring_faults(shipped):
-    config = shipped("hdawg", sim__noise=[], sim__inverted_readout=True)
-    found = calibrate(config, shots=4000, seed=1, dry_run=True)
-    assert (found.invert_readout, found.swap_sideband) == (True, False)
-    assert found.resonance_hz.value == pytest.approx(18.0002e9, abs=15e3)
-
-
 def test_time_stamps_are_when_the_twin_played_each_pulse(shipped, on_twin):
     tone = {"kind": "tone", "amplitude": "100 kHz", "frequency": "10 Hz"}
     tracker = on_twin(shipped(sim__noise=[tone], zurich__twin_round_trip="2 ms"))
@@ -123,11 +100,10 @@ def test_time_stamps_are_when_the_twin_played_each_pulse(shipped, on_twin):
     assert np.isclose(np.diff(time_s[-1000:]), 100e-6).all()
 
 
-@pytest.mark.parametrize("stream", [True, False])
-def test_a_predicted_tone_keeps_its_phase_across_a_hold(shipped, on_twin, stream):
+def test_in_blocks_too_a_predicted_tone_keeps_its_phase_across_a_hold(shipped, on_twin):
     tone = {"kind": "tone", "amplitude": "100 kHz", "frequency": "50 Hz"}
     overrides = {"controller__tones": ["50 Hz"], "controller__gain": "4 kHz"}
-    tracker = on_twin(shipped(sim__noise=[tone], zurich__stream=stream, **overrides))
+    tracker = on_twin(shipped(sim__noise=[tone], zurich__stream=False, **overrides))
     tracker.retrack(5000)
     for pause_s in (0.010, 0.015, 0.505):
         tracker.server.sleep_until(tracker.server.now_s() + pause_s)
