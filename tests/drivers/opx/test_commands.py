@@ -14,6 +14,8 @@ def shipped(repo):
     return repo / "configs" / "opx.toml"
 
 
+# The SDK's own listing of a program uses that form.
+@pytest.mark.filterwarnings("ignore:The signature .declare_input_stream:DeprecationWarning")
 def test_compile_writes_qua_that_runs_and_the_config_with_the_probes(
     cli, shipped, tmp_path, qua_config, twin_of
 ):

@@ -1,5 +1,6 @@
 """Several qubits in one job."""
 
+import contextlib
 import json
 
 import numpy as np
@@ -28,7 +29,7 @@ def read({argument}):
 
 class Pair:
     def __init__(self, config, closing):
-        self.group = open_group(config, Options(seed=1, dry_run=True))
+        self.group = closing(contextlib.closing(open_group(config, Options(1, dry_run=True))))
         self.twin, self.times_s, self.trackers = self.group.instrument.clock.twin, {}, {}
         for name, backend in self.group.backends.items():
             self.trackers[name] = tracker = closing(Tracker(config.qubits[name], backend=backend))

@@ -41,6 +41,12 @@ def station(repo, tmp_path):
 
 
 @pytest.fixture
+def no_progress_thread(monkeypatch):
+    """The progress bar of a QCoDeS sweep would start a thread that never ends."""
+    monkeypatch.setattr("tqdm.std.tqdm.monitor_interval", 0)
+
+
+@pytest.fixture
 def awg_model(repo):
     """The replacements that give the shipped Station another AWG, with its own levels."""
     lines = (repo / "configs" / "qcodes-station.yaml").read_text("utf-8").splitlines(True)

@@ -102,6 +102,7 @@ def test_it_needs_a_config_or_an_address_and_not_both(arguments):
         TrackerInstrument("tracker", **arguments)
 
 
+@pytest.mark.usefixtures("no_progress_thread")
 def test_a_sweep_shares_the_multimeter_with_the_tracker(lab, experiment):
     setup, gate = lab(), ManualParameter("gate")
     with closing(TrackerInstrument("tracker", setup.config, backend=setup.backend)) as tracker:
