@@ -39,6 +39,7 @@ def newest(twin):
     return list(twin.cluster.jobs.values())[-1]
 
 
+@pytest.mark.slow
 def test_lost_data_is_a_fault_and_a_new_job_follows(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
     twin = tracker.backend.instrument.clock.twin
@@ -52,6 +53,7 @@ def test_lost_data_is_a_fault_and_a_new_job_follows(dry_run, generation):
     assert newest(twin) is not spoilt and not spoilt.active
 
 
+@pytest.mark.slow
 def test_a_shot_that_is_dropped_unannounced_is_caught_by_the_replay(dry_run):
     tracker = dry_run(backend__retries=0)
     tracker.run(800)
@@ -63,6 +65,7 @@ def test_a_shot_that_is_dropped_unannounced_is_caught_by_the_replay(dry_run):
         tracker.run(2000)
 
 
+@pytest.mark.slow
 def test_an_instrument_that_computes_wrongly_is_caught(dry_run, monkeypatch):
     tracker, literal = dry_run(backend__retries=0, controller__gain="7 kHz"), expressions.literal
     monkeypatch.setattr(
@@ -72,6 +75,7 @@ def test_an_instrument_that_computes_wrongly_is_caught(dry_run, monkeypatch):
         tracker.run(1500)
 
 
+@pytest.mark.slow
 def test_a_cancelled_job_is_reported_and_not_started_again_unasked(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
     twin = tracker.backend.instrument.clock.twin
@@ -93,6 +97,7 @@ def test_a_dead_gateway_is_a_fault(dry_run, generation):
         tracker.run(300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [0, 1500])
 def test_a_job_whose_host_has_died_stops_driving_and_ends(dry_run, shots):
     tracker = dry_run(loop__shot_rate="500 Hz", sim__noise=[])
@@ -110,6 +115,7 @@ def test_a_job_whose_host_has_died_stops_driving_and_ends(dry_run, shots):
     assert played == tracker.status.shots
 
 
+@pytest.mark.slow
 def test_stamps_of_32_bits_and_a_slow_server_change_nothing(dry_run, monkeypatch):
     run = SimulatedJob.run
 

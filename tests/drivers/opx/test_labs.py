@@ -39,6 +39,7 @@ class Read(QubitMacro):
         return self.qubit.sensor.measure("read")[0] > 0.006
 
 
+@pytest.mark.slow
 def test_the_quam_macro_tracks_on_an_mw_fem_behind_a_mixer(configured, twin_of):
     output = ports.MWFEMAnalogOutputPort("con1", 1, 1, band=3, upconverter_frequency=8e9)
     sensor = InOutSingleChannel(
@@ -76,6 +77,7 @@ def test_the_quam_macro_tracks_on_an_mw_fem_behind_a_mixer(configured, twin_of):
     borrowing.load(tracker.shot.controller)  # It finds the LO and the probes in the server's copy.
 
 
+@pytest.mark.slow
 def test_a_lab_file_with_an_octave_and_its_own_readout(configured, repo, tmp_path, capsys, closing):
     (tmp_path / "wiring.py").write_text((repo / "configs" / "opx_lab.py").read_text())
     (tmp_path / "lab.py").write_text(

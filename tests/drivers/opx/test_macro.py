@@ -135,6 +135,7 @@ def test_the_twin_refuses_a_readout_that_overlaps_the_drive(configured, twin_of,
         track(configured(), backend=tracker.follow(machine.queue.add(program)))
 
 
+@pytest.mark.slow
 def test_tracking_lengthens_t2_star_in_the_ramsey_example(repo, tmp_path):
     free_us, tracked_us = runpy.run_path(str(repo / "examples" / "ramsey_in_qua.py"))["main"](
         tmp_path

@@ -65,6 +65,7 @@ def apart(repo, tmp_path):
     return overrides
 
 
+@pytest.mark.slow
 def test_one_qubits_search_and_hold_leave_the_other_playing_in_its_turn(two, closing):
     pair = Pair(two(**{"qubits.Q2.sim.larmor": "18.1203 GHz"}), closing)
     first, second = pair.trackers.values()
@@ -84,6 +85,7 @@ def test_one_qubits_search_and_hold_leave_the_other_playing_in_its_turn(two, clo
     assert [job.active for job in pair.twin.cluster.jobs.values()] == [False]
 
 
+@pytest.mark.slow
 def test_qubits_apart_play_side_by_side_and_outlast_a_new_job(two, apart, closing):
     pair = Pair(two(**apart(), **{"opx.twin": "OPX1000"}), closing)
     first, second = pair.trackers.values()
@@ -127,6 +129,7 @@ def test_a_step_that_cannot_tell_the_qubits_apart_is_refused(two, apart):
         open_group(two(**apart("")), Options(dry_run=True))
 
 
+@pytest.mark.slow
 def test_compile_writes_one_program_for_both(cli, repo, tmp_path):
     cheap = ("--set", "controller.kind=fixed")
     result = cli("compile", repo / "configs" / "opx-two.toml", "--out", "out", *cheap, "--json")

@@ -64,6 +64,7 @@ SETUPS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETUPS)
 def test_each_setup_steers_towards_the_qubit(dry, name):
     backend = dry(ON_PLATEAU | {"controller.gain": "5 kHz"} | SETUPS[name])
@@ -73,6 +74,7 @@ def test_each_setup_steers_towards_the_qubit(dry, name):
     assert is_quiet(backend.twin)
 
 
+@pytest.mark.slow
 def test_the_twin_honours_switch_threshold_sockets_and_lo(dry):
     backend = dry(ON_PLATEAU)
     cluster, normal = backend.twin.cluster, share_of_ones(backend)
@@ -96,6 +98,7 @@ def test_the_twin_honours_switch_threshold_sockets_and_lo(dry):
     assert share_of_ones(backend) < 0.15
 
 
+@pytest.mark.slow
 def test_each_fault_is_named_leaves_no_drive_on_and_is_got_over(dry):
     backend = dry()
     twin, cluster = backend.twin, backend.twin.cluster
@@ -131,6 +134,7 @@ def test_each_fault_is_named_leaves_no_drive_on_and_is_got_over(dry):
         assert len(backend.play(8)) == 1
 
 
+@pytest.mark.slow
 def test_an_interrupt_in_mid_block_leaves_no_drive_on(dry, monkeypatch):
     backend = dry({"qblox.block": "10 s"})
     twin, sleep = backend.twin, backend.clock.sleep
@@ -146,6 +150,7 @@ def test_an_interrupt_in_mid_block_leaves_no_drive_on(dry, monkeypatch):
     assert "SEQuencer0:STOP" in twin.commands and is_quiet(twin)
 
 
+@pytest.mark.slow
 def test_the_default_block_gives_95_percent_at_a_round_trip_of_4_ms(dry):
     backend = dry({"qblox.block": None, "loop.shot_rate": "200 Hz"})
     backend.play(1)
@@ -166,6 +171,7 @@ def borrowed(lab, monkeypatch):
     twin.close()
 
 
+@pytest.mark.slow
 def test_a_labs_cluster_is_shared_between_its_runs_and_left_as_found(borrowed):
     twin, config = borrowed
     cluster = twin.cluster
@@ -189,6 +195,7 @@ def test_a_labs_cluster_is_shared_between_its_runs_and_left_as_found(borrowed):
     assert ACQUISITION in cluster.module4.sequencer0.get_acquisitions()
 
 
+@pytest.mark.slow
 def test_what_is_not_ours_to_change_is_refused_before_anything_plays(borrowed, monkeypatch):
     twin, config = borrowed
     cluster = twin.cluster
@@ -212,6 +219,7 @@ def test_what_is_not_ours_to_change_is_refused_before_anything_plays(borrowed, m
     assert not any("START" in each or "STOP" in each for each in twin.commands)
 
 
+@pytest.mark.slow
 def test_it_connects_to_the_address_alone_and_anew_after_a_broken_exchange(lab, monkeypatch):
     config, twins, addresses = lab({"qblox.address": "127.0.0.1"}), [], []
     clock = ClusterTwin([config], Options(1))

@@ -1,8 +1,11 @@
 import json
 
+import pytest
+
 CHEAP = ("--set", "qblox.step=48ns", "--set", "qblox.block=0.1s")
 
 
+@pytest.mark.slow
 def test_compile_writes_each_qubits_programs_and_figures(cli, repo, tmp_path):
     result = cli("compile", repo / "configs/qblox-qubits.toml", *CHEAP, "--out", "out", "--json")
     assert result.code == 0, result.err
@@ -19,6 +22,7 @@ def test_compile_writes_each_qubits_programs_and_figures(cli, repo, tmp_path):
     assert "Q2: Steps of 48 ns" in result.err
 
 
+@pytest.mark.slow
 def test_the_selftest_passes_and_warns_of_short_blocks(cli, repo):
     slow = ("--set", "loop.shot_rate=500Hz")
     result = cli("selftest", repo / "configs/qblox.toml", "--dry-run", *CHEAP, *slow)

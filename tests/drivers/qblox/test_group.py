@@ -16,6 +16,7 @@ def three(repo):
     )
 
 
+@pytest.mark.slow
 def test_qubits_take_turns_and_none_stops_the_others(three):
     config, starts = three(), {}
     twin = ClusterTwin(list(config.qubits.values()), Options(1))

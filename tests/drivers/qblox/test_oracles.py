@@ -93,6 +93,7 @@ def held(sequencer, programs, names):
     return {name: signed(found[programs.drive.registers[name]]) for name in names}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 def test_each_rule_is_right_at_the_highest_rate_in_both_interpreters(programs, simulate, name):
     slow = programs(*RULES[name], steps=8)

@@ -40,9 +40,9 @@ def station(repo, tmp_path):
     return write
 
 
-@pytest.fixture
+@pytest.fixture(autouse=True)
 def no_progress_thread(monkeypatch):
-    """The progress bar of a QCoDeS sweep would start a thread that never ends."""
+    """QCoDeS's progress bars would start a thread that never ends."""
     monkeypatch.setattr("tqdm.std.tqdm.monitor_interval", 0)
 
 

@@ -88,6 +88,7 @@ def miscredited(setup, played, credited):
     return np.count_nonzero(wrong)
 
 
+@pytest.mark.slow
 def test_with_mishaps_in_1_percent_of_exchanges_every_reply_meets_its_own_shot(lab, inject):
     drift = {"sim.noise": [{"kind": "pink", "asd": "10 kHz/rtHz"}]}
     setup, chance = lab(QUICK_RETRIES | drift), random.Random(1)

@@ -22,6 +22,7 @@ def twin(group, name):
     return group["Q1"].backend.servers[name].instrument
 
 
+@pytest.mark.slow
 def test_two_qubits_lock_in_turns_on_one_rack_and_give_it_back(two, tmp_path):
     config = two({"loop.shot_rate": "1 kHz"})  # so that 500 shots take more than one turn
     with TrackerGroup(config, dry_run=True, seed=1, out=tmp_path / "run") as group:
@@ -60,6 +61,7 @@ def test_a_qubit_on_other_channels_never_triggers_the_first_ones_probe(two, stat
     assert seen == {(1, 2), (3, 4)}
 
 
+@pytest.mark.slow
 def test_a_qubit_whose_readout_fails_gives_up_its_turn(two):
     with TrackerGroup(two({"backend.retries": 0}), dry_run=True, seed=1) as group:
         group["Q1"].backend.rack.sensor.fetch = lambda: 1 / 0

@@ -102,7 +102,7 @@ def test_it_needs_a_config_or_an_address_and_not_both(arguments):
         TrackerInstrument("tracker", **arguments)
 
 
-@pytest.mark.usefixtures("no_progress_thread")
+@pytest.mark.slow
 def test_a_sweep_shares_the_multimeter_with_the_tracker(lab, experiment):
     setup, gate = lab(), ManualParameter("gate")
     with closing(TrackerInstrument("tracker", setup.config, backend=setup.backend)) as tracker:
@@ -127,6 +127,7 @@ def test_a_saved_run_comes_back_from_the_database_shot_for_shot(experiment, tmp_
         save_run(load_run(tmp_path / "run", 0, 0), experiment)
 
 
+@pytest.mark.slow
 def test_tracking_between_the_points_of_a_ramsey_measurement_lengthens_t2_star(repo, tmp_path):
     example = runpy.run_path(str(repo / "examples" / "ramsey_with_tracking.py"))
     free_us, tracked_us = example["main"](tmp_path)

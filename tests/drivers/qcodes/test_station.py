@@ -20,6 +20,7 @@ def pointed_at(setup):
     ]
 
 
+@pytest.mark.slow
 def test_the_real_back_end_opens_a_station_tracks_and_closes_it(lab, station, configure, capsys):
     setup = lab()
     with Tracker(configure(station(*pointed_at(setup)))) as tracker:

@@ -40,6 +40,7 @@ def test_one_peak_of_any_shape_is_refused(rng, shape, shots):
         fit_values(getattr(rng, shape)(size=shots))
 
 
+@pytest.mark.slow
 def test_the_decay_term_finds_the_errors_that_two_gaussians_miss():
     sensor = SimulatedSensor(SensorSection(noise="120 mV", t1="500 us"), seed=1)
     down, up = ([sensor.trace(up, 0, 1, 100e-6)[0] for _ in range(10_000)] for up in (False, True))

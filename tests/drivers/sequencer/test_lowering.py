@@ -173,6 +173,7 @@ def blocks(draw, depth=2):
     return lines
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(blocks())
 def test_random_functions_agree_with_python(function_of, lines):
@@ -240,6 +241,7 @@ def controller_of(**overrides):
     return build_controller(config, Grid.around(config.loop))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("branches", [True, False])
 @pytest.mark.parametrize(
     "overrides",

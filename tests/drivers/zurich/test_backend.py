@@ -19,6 +19,7 @@ def users_program(server):
     server.set(f"/dev1234/{AWG}/elf/data", elf)
 
 
+@pytest.mark.slow
 def test_after_a_damaged_block_tracking_resumes(shipped, on_twin):
     tracker = on_twin(shipped())
     before, server = tracker.run(1000), tracker.server

@@ -25,6 +25,7 @@ def test_compile_writes_a_program_that_the_vendors_compiler_turns_into_the_elf(c
     np.testing.assert_allclose(np.load("p/waveforms.npy"), [pulse, pulse.conj()], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_compile_reports_the_band_that_fits_the_hdawg(cli, repo):
     done = cli("compile", repo / "configs/hdawg.toml", "--out", "p", "--json")
     result = json.loads(done.out)

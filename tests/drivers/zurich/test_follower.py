@@ -42,6 +42,7 @@ def following(shipped, on_twin, tmp_path):
         tracker.close()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "wait"), [("shfsg", 197_440), ("hdawg", 237_440)])
 def test_a_users_program_is_recorded_whole_and_the_tracker_goes_on_after_it(
     following, tmp_path, name, wait
@@ -93,6 +94,7 @@ def test_a_program_without_atm_end_loses_only_its_last_word(following, tmp_path)
     assert "no atm_end(), so its last few shots are lost" in warnings_of(tracker, tmp_path / "run")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "warned"), [("5 kHz", False), ("8 kHz", True)])
 def test_tones_are_followed_and_a_wrong_shot_rate_is_told(following, tmp_path, rate, warned):
     _, tracker = following(controller__tones=["50 Hz"], loop__shot_rate=rate, rounds=2000)
@@ -115,6 +117,7 @@ def test_a_program_that_never_starts_is_given_up(following):
         tracker.run(100)
 
 
+@pytest.mark.slow
 def test_mistakes_are_named(following, shipped, on_twin):
     with pytest.raises(InputError, match=r"experiment, line 11: the vendor's compiler .*atm_stop"):
         following(end="atm_stop();")

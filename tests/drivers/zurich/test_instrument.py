@@ -110,6 +110,7 @@ LEFT_BY_LABONE_Q = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "overrides", "paths"), LEFT_BY_LABONE_Q)
 def test_what_labone_q_leaves_on_in_a_hold_is_switched_off_on_our_channel(
     shipped, on_twin, name, overrides, paths

@@ -94,6 +94,7 @@ def test_an_hdawg_core_sets_its_own_oscillator(shipped, monkeypatch, options, in
         module.Program(*arguments)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shfsg", "hdawg"])
 def test_the_pieces_for_users_equal_the_rule_with_a_lead_in(shipped, program_for, name):
     config = shipped(name, controller__kind="auto", lock__check_every=20, zurich__lead_in="2 us")

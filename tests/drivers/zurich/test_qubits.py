@@ -35,6 +35,7 @@ def played_times(group):
     return times_s
 
 
+@pytest.mark.slow
 def test_own_sensors_run_side_by_side_and_a_shared_one_in_turns(three):
     with TrackerGroup(three(), dry_run=True, seed=1) as group:
         times_s = played_times(group)
@@ -49,6 +50,7 @@ def test_own_sensors_run_side_by_side_and_a_shared_one_in_turns(three):
         assert each.time_s == pytest.approx(times_s[name][-1], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trouble", ["search", "hold", "fault"])
 def test_one_qubits_trouble_leaves_the_others_their_shots(three, trouble):
     away = {"qubits.Q2.sim.larmor": "18.5 GHz"} if trouble == "search" else {}
@@ -71,6 +73,7 @@ def test_one_qubits_trouble_leaves_the_others_their_shots(three, trouble):
     assert len(times_s["Q3"]) - before["Q3"] > 2500 / 3
 
 
+@pytest.mark.slow
 def test_each_core_of_an_hdawg_steers_its_own_oscillator():
     entries = [
         {
@@ -117,6 +120,7 @@ def test_another_instrument_has_channels_of_its_own(three):
     assert three({"qubits.Q1.zurich.serial": "dev2", "qubits.Q1.zurich.channel": 2}).qubits
 
 
+@pytest.mark.slow
 def test_compile_writes_a_folder_for_each_qubit(cli, repo):
     done = cli("compile", repo / "configs/shfqc-qubits.toml", "--out", "p", "--json")
     result = json.loads(done.out)

@@ -23,6 +23,7 @@ def test_tones_fit_beside_check_shots(shipped, program_for, name, kind, tones):
     assert program_for(config).findings.shots > 2000
 
 
+@pytest.mark.slow
 def test_too_many_tones_are_refused_with_what_would_fit(shipped, program_for):
     config = shipped(controller__kind="auto", controller__tones=TONES, lock__check_every=20)
     with pytest.raises(InputError, match=r"each tone 2.* It fits with 2 of controller\.tones"):

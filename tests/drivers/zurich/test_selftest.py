@@ -67,6 +67,7 @@ def never_starts(server):
     server.firmware.playback.start = lambda time_s: None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "name", "plant"),
     [

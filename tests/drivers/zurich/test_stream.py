@@ -58,6 +58,7 @@ class Rig:
         return True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [
@@ -183,6 +184,7 @@ def spoil(rig, register, change):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [200, 10**9])
 @pytest.mark.parametrize(
     ("register", "change", "reason"),

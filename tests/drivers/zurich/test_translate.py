@@ -30,6 +30,7 @@ def checked(shipped, program_for, rule_from):
     return check
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "body",
     [
@@ -67,6 +68,7 @@ def expressions(draw, depth=3):
     return f"({form.format(*(draw(expressions(depth - 1)) for _ in range(form.count('{}'))))})"
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(expressions(2), expressions(), expressions(2))
 def test_random_expressions_agree_with_python(checked, test, yes, no):
