@@ -40,7 +40,7 @@ def test_a_predicted_tone_is_followed_and_keeps_its_phase_across_a_hold(case):
         case.wait(tracker.backend, pause_s)
         tracker.run(100)
     run = tracker.finish()
-    assert rms_error_hz(run, slice(3000, 4000)) < 22e3
+    assert rms_error_hz(run, slice(3000, 4000)) < 18e3  # Unpredicted, it leaves 28 kHz.
     assert not any("wrong frequencies" in event.message for event in run.events)
     for first in range(4000, 4000 + 100 * len(pauses_s), 100):
         assert run.time_s[first] - run.time_s[first - 1] > 0.01

@@ -124,10 +124,14 @@ def test_a_jump_ends_the_lock_until_the_qubit_is_found(case, jump_hz):
     assert not (run.locked[-1] and astray[-1])
 
 
-def test_calibrate_finds_the_resonance_and_both_wiring_faults(steered):
+def test_calibrate_finds_the_resonance_and_both_wiring_faults_and_keeps_notes(steered):
     larmor_hz = steered.config().loop.carrier_hz + 200e3
     faults = {"sim.swapped_sideband": True, "sim.inverted_readout": True}
     config = steered.config(faults | {"sim.larmor": f"{larmor_hz} Hz"})
-    found = calibrate(config, shots=2000, seed=1, dry_run=True)
+    backend = steered.open(config)
+    if steered.kind != "sim":
+        backend.warn("a note")
+    found = calibrate(config, shots=2000, seed=1, backend=backend)
+    assert ("a note" in found.warnings) == (steered.kind != "sim")
     assert (found.invert_readout, found.swap_sideband) == (True, True)
     assert found.resonance_hz.value == pytest.approx(larmor_hz, abs=30e3)

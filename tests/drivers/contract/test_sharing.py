@@ -1,5 +1,7 @@
 """Warnings, interruptions, and instruments that belong to the lab."""
 
+import time
+
 import numpy as np
 import pytest
 
@@ -125,6 +127,8 @@ def test_a_service_holds_and_resumes(steered):
         client.wait_until_locked(timeout_s=120)
         with client.held() as held:
             assert (held.state, client.status().shots) == ("held", held.shots)
+        while client.status().shots < held.shots + 50:  # A short hold may not end the lock.
+            assert client.status().state in ("searching", "locked")
+            time.sleep(0.02)
         again = client.wait_until_locked(timeout_s=120)
-    assert again.shots > held.shots
     assert again.carrier_hz == pytest.approx(config.loop.carrier_hz, abs=300e3)

@@ -89,6 +89,7 @@ def test_a_cancelled_job_is_reported_and_not_started_again_unasked(dry_run, gene
     assert twin.cluster.job(theirs.id).status == "done"
 
 
+@pytest.mark.slow
 def test_a_dead_gateway_is_a_fault(dry_run, generation):
     tracker = dry_run(opx__twin=generation, backend__retries=1)
     tracker.run(300)
@@ -133,6 +134,7 @@ def test_stamps_of_32_bits_and_a_slow_server_change_nothing(dry_run, monkeypatch
     assert np.diff(time_s)[-700:] == pytest.approx(0.025, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_another_machine_on_our_ports_is_left_open(configured, twin_of, on, qua_config, generation):
     twin = twin_of(configured(), generation=generation)
     theirs = twin.connect().open_qm(qua_config, close_other_machines=False)
@@ -143,6 +145,7 @@ def test_another_machine_on_our_ports_is_left_open(configured, twin_of, on, qua_
     assert list(twin.cluster.machines) == [theirs.id]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("generation", "by_id"), [("OPX+", False), ("OPX1000", True)])
 def test_a_borrowed_machine_keeps_its_job_and_stays_open(
     configured, twin_of, on, qua_config, generation, by_id
@@ -178,6 +181,7 @@ def test_a_busy_machine_is_a_fault_that_leaves_nothing_in_its_queue(dry_run, gen
     assert [job.id for job in twin.cluster.jobs.values() if job.active] == [theirs.id]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset_v", [0.0, 0.1])
 def test_closing_never_resets_a_gates_offset(
     configured, twin_of, on, qua_config, generation, offset_v

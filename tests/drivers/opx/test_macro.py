@@ -84,6 +84,7 @@ def test_misuse_of_the_macro_is_named(configured, qua_config):
         tracking.update(qua.Cast.to_bool(qua.declare(int)))
 
 
+@pytest.mark.slow
 def test_a_followed_job_is_recorded_to_its_end_and_left_alone(configured, started, generation):
     tracker, twin, job = started(configured(sim__larmor="18 GHz"), 2500, generation=generation)
     before = twin.gateway.calls.copy()

@@ -100,6 +100,7 @@ def test_qubits_apart_play_side_by_side_and_outlast_a_new_job(two, apart, closin
     assert (np.diff(pair.times_s["Q1"]) > 0.9e-3).all()
 
 
+@pytest.mark.slow
 def test_no_qubit_restarts_a_cancelled_job(two, closing):
     pair = Pair(two(), closing)
     pair.run(0.5)

@@ -44,6 +44,7 @@ def test_the_check_catches_what_the_assembler_lets_pass(programs, old, new, whic
         check_programs(edited(programs(steps=40), old, new, which))
 
 
+@pytest.mark.slow
 def test_a_slow_rate_and_an_inverted_elzerman_readout_pass_the_check(programs, elzerman):
     assert check_programs(programs({"loop.shot_rate": "0.5 Hz"}, steps=40)) > 2000
     assert check_programs(programs(elzerman | {"backend.invert_readout": True}, steps=40)) > 500

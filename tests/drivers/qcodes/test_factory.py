@@ -67,6 +67,7 @@ def as_complex(spin):
     return DOWN_V + spin * (UP_V - DOWN_V)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "form"),
     [

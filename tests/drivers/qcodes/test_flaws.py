@@ -127,6 +127,7 @@ def test_a_reading_that_the_marker_does_not_time_misses_the_spin_and_is_warned_o
     assert "the marker does not time it" in setup.shots.warnings()[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["5014", "5208"])
 @pytest.mark.parametrize("gate_marker", [True, False])
 def test_only_the_gate_marker_lets_the_probe_through_an_rf_switch(

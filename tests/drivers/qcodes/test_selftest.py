@@ -49,6 +49,7 @@ def test_sound_twins_pass_every_step(selftest):
     assert "DIG,MEM" in results["identify"].figures.values()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "keys", "plant", "message"),
     [

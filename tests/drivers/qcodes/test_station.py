@@ -66,6 +66,7 @@ def test_an_instrument_that_is_switched_off_fails_with_one_line(lab, station, cl
     assert "source could not be opened" in done.err.splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "replacement", "message"),
     [

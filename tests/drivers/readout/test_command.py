@@ -23,6 +23,7 @@ def values(cli):
     return values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [["excel.csv", "--column", "signal (V)"], ["values.npy"], ["histogram.txt", "--histogram"]],
@@ -84,6 +85,7 @@ def test_bad_input_exits_with_2_and_says_why(cli, values, arguments, message):
     assert message in done.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

@@ -18,6 +18,7 @@ def as_histogram(values):
     return fit_histogram((edges[1:] + edges[:-1]) / 2, counts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fit", [fit_values, as_histogram])
 @pytest.mark.parametrize("rails", [(0, 0.23), (0.17, 1), (0.17, 0.23)])
 def test_one_clipped_peak_is_refused(fit, rails):

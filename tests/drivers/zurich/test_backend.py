@@ -40,6 +40,7 @@ def test_a_hold_touches_nothing_and_an_unchanged_channel_is_not_uploaded_again(s
     assert not [path for path in tracker.written if "elf" in path]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("use", "changed"),
     [

@@ -59,6 +59,7 @@ def test_an_unreachable_data_server_is_a_failed_run(cli, repo, monkeypatch):
     assert (done.code, done.err) == (1, "dev1: RuntimeError: Connection refused\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", ["zhinst.toolkit", "zhinst.qcodes"])
 def test_an_open_instrument_is_used_with_no_second_connection(shipped, package):
     config = shipped()

@@ -73,6 +73,7 @@ def test_a_loss_is_announced_while_the_users_program_plays_on(following):
     assert first.server.values[f"{AWG}/enable"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("laps", [1.2, 2.1])
 def test_outcomes_that_the_host_missed_are_a_fault(following, laps):
     first, tracker = following(rounds=10**6)
@@ -87,6 +88,7 @@ def warnings_of(tracker, folder):
     return " ".join(event.message for event in load_run(folder).events if event.kind == "warning")
 
 
+@pytest.mark.slow
 def test_a_program_without_atm_end_loses_only_its_last_word(following, tmp_path):
     _, tracker = following(rounds=100, end="")
     assert tracker.run(10**6).shots == 87
@@ -111,6 +113,7 @@ def test_a_program_that_the_user_starts_is_not_stopped(following):
     assert first.server.values[f"{AWG}/enable"] == 1
 
 
+@pytest.mark.slow
 def test_a_program_that_never_starts_is_given_up(following):
     _, tracker = following(start=lambda: None)
     with pytest.raises(BackendError, match="has not started after 10 s"):

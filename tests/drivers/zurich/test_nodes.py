@@ -66,6 +66,7 @@ MEANINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "overrides"), CASES)
 def test_every_choice_that_is_set_means_what_the_driver_takes_it_to(
     shipped, on_twin, described, name, overrides
@@ -80,6 +81,7 @@ def test_every_choice_that_is_set_means_what_the_driver_takes_it_to(
     assert named >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "own"),
     [

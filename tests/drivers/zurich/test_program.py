@@ -79,6 +79,7 @@ def test_a_program_that_is_compiled_wrongly_is_refused(
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "index"), [("", 2), ("ME\nMF", 8)])
 def test_an_hdawg_core_sets_its_own_oscillator(shipped, monkeypatch, options, index):
     config, compile_seqc = shipped("hdawg", zurich__channel=2), zhinst.core.compile_seqc
@@ -103,6 +104,7 @@ def test_the_pieces_for_users_equal_the_rule_with_a_lead_in(shipped, program_for
         assert "setTrigger(2)" in program.example(carrier)[0].source
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shfsg", "hdawg"])
 @pytest.mark.parametrize("readout", ["2 us", "20 us"])
 def test_a_short_probe_keeps_one_period(shipped, program_for, name, readout):
@@ -167,6 +169,7 @@ def test_the_interpreter_stops_where_the_result_is_undefined(listing, reason):
         sequencer.advance(np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["shfqc", "hdawg"])
 @pytest.mark.parametrize(
     "overrides",

@@ -13,6 +13,7 @@ def keeping(count, rule_from):
     return rule_from(source, dict.fromkeys(names, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind", "tones"), [("shfsg", "auto", 2), ("hdawg", "auto", 2), ("shfsg", "fixed", 3)]
 )

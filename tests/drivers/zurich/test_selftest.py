@@ -109,6 +109,7 @@ def test_a_labone_that_the_connection_refuses_fails_the_versions(shipped, monkey
     assert {result.result for result in rest} == {"skip"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from atm_tracker.backends.controller import controller_for
+from atm_tracker.backends.group import BackendGroup
 from atm_tracker.backends.received import BlockCheck
 from atm_tracker.backends.seam import Backend, Options, choose_seed, open_backend
 from atm_tracker.base.arrays import Bytes
@@ -51,6 +53,8 @@ def calibrate(
     if not config.qubits:
         return _calibrate(config, shots, options, backend, progress)
     if backend is not None:
+        if isinstance(backend, BackendGroup):
+            raise InputError("backend: calibrate one qubit at a time, each with its own back end.")
         raise InputError("backend: it plays one qubit, and the config has [[qubits]].")
     chosen, found = {name: alone(config, name) for name in config.each()}, dict[str, Calibration]()
 
@@ -73,7 +77,7 @@ def _calibrate(
     with closing(open_backend(config, options, backend)) as opened:
         grid, still = opened.grid, build_dwell(config, opened.grid)
         controller_for(config, opened)
-        check = BlockCheck(opened, config.loop.shot_rate_hz)
+        check, notes = BlockCheck(opened, config.loop.shot_rate_hz), list[str]()
 
         def dwell(carrier: int) -> Bytes:
             state, seen = still.start(carrier), np.zeros(0, dtype=np.uint8)
@@ -84,6 +88,7 @@ def _calibrate(
                 except Exception as error:
                     raise BackendError(f"The back end failed: {describe(error)}") from error
                 seen = np.append(seen, block.outcome)
+                notes.extend(note.removesuffix(".") for note in block.notes)
             return seen
 
         centre, sign = _find(config, grid, dwell)
@@ -95,7 +100,8 @@ def _calibrate(
         probe = config.pulse.probe()
         if found.misfit or found.sensitivity_hz.value > 1.25 * measure_edge(probe).sensitivity_hz:
             _refuse_two_lines(config, grid, dwell, found)
-    return found
+    # There is no record for the back end's own warnings to go to.
+    return replace(found, warnings=(*found.warnings, *dict.fromkeys(notes)))
 
 
 def _refuse_two_lines(config: Config, grid: Grid, dwell: Dwell, found: Calibration) -> None:
