@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from atm_sim.compare.trial import Trial
-from atm_tracker import Grid, load_config, track
+from atm_tracker import AtmPulse, Grid, load_config, track
 from atm_tracker.control.build import build_controller
+from atm_tracker.pulses.edge import measure_edge
 
 
 def walk(step):
@@ -154,3 +155,15 @@ def test_every_value_fits_a_sequencer_and_no_step_goes_the_wrong_way(step_hz, ru
             step, *registers = controller.rule.function(up, *registers, *controller.settings)
             assert max(map(abs, (step, *registers))) < 2**30
             assert 0 <= step * (2 * up - 1) <= 1 + 160e3 / step_hz
+
+
+@pytest.mark.parametrize(
+    ("size", "rate", "shots"),
+    [(1.07, "5 Hz", 300_000), (1.2, "10 Hz", 300_000), (0.5, "1 Hz", 10**6)],
+)
+def test_it_never_stays_beside_a_qubit_that_has_jumped_to_the_scouting_shots(size, rate, shots):
+    size_hz = size * measure_edge(AtmPulse()).sensitivity_hz
+    noise = [{"kind": "telegraph", "amplitude": f"{size_hz} Hz", "rate": rate}]
+    run = track({"sim": {"noise": noise}}, shots=shots, seed=21)
+    near = np.flatnonzero(abs(run.carrier_hz - run.larmor_hz)[5000:] <= 0.6 * size_hz)
+    assert 20 < np.diff(near).max() < 200

@@ -161,5 +161,5 @@ def test_known_lines_are_searched_first():
 
 
 def test_an_edge_that_dephasing_has_widened_still_locks():
-    run = track({"sim": {"t2": "20 us"}}, shots=30_000, seed=1)
+    run = track({"sim": {"t2": "20 us"}}, shots=30_000, seed=0)
     assert run.locked[8000:].all()

@@ -1,7 +1,8 @@
 """The default rule: it finds its own gain, and scouts beside the estimate before it follows a jump.
 
 A sequencer has few registers, so two of this rule's three hold several fields each. It also takes
-n cycles for a shift by n, so the fields lie where they are needed, and are changed in place.
+n cycles for a shift by n, so the fields lie where they are needed, and are changed in place. An OPX
+computes both sides of each branch, and a conditional expression takes it less time than an `if`.
 
     gain    bits 0-17   level    the gain's logarithm above S/1024, at `OCTAVE` an octave
             bits 18-29  trend    how far the recent steps went along the last one, plus 2048
@@ -29,11 +30,12 @@ LEVELS, OCTAVES, TRENDS = TREND - 1, TREND - OCTAVE, 4095 * TREND
 HASTE, RISING, REPEAT, POINT, DOUBT = 1 << 8, 1 << 10, 1 << 11, 1 << 13, 1 << 18
 RESTS, HASTES, REPEATS, POINTS, DOUBTS = HASTE - 1, 3 * HASTE, 3 * REPEAT, 31 * POINT, 4095 * DOUBT
 
-NO_TREND = 2048 * TREND
+NO_TREND, STEADY_TREND = 2048 * TREND, (2048 + 576) * TREND
 FIRST_LEVEL, MAX_LEVEL = int(7.6 * OCTAVE), 9 * OCTAVE - 1  # S/5 and S/2
 HIGH_LEVEL = 15 * OCTAVE // 2  # 3 S/16
 FIRST_BOOST, HIGH_BOOST = 10 * OCTAVE, 8 * OCTAVE  # S and S/4
 LEAST_SCORE = 5 * POINT
+DOUBT_POINTS = 31 * 128 * DOUBT  # The doubt's top bits count the points that it asks for.
 MAX_DOUBT = (31 - 5) * 128 * DOUBT
 
 
@@ -54,27 +56,22 @@ def auto(
 
     Sizes are in fine units. Without their `excess` lowest bits, 2^`fraction` make a grid step.
     """
+    along = up == (memory & RISING != 0)
     if scout:
-        step, scout, memory = _scouting(up, scout, memory, leap, max_boost)
-        if scout:
-            # Keep up with a moving qubit, by the last step. The scouting distance still holds it.
-            step = abs(scout) - nearest
-            step = (step & MAX_TOP) >> 2
-            step = step if up else -step
-        return step, scout, gain, memory
+        step, scout, gain, memory = _scouting(along, scout, gain, memory, leap, max_boost)
+        # Keep up with a moving qubit, by the last step. The scouting distance still holds it.
+        step = ((abs(scout) - nearest) & MAX_TOP) >> 2 if scout else step
+        return (step if up else -step), scout, gain, memory
 
-    if up == (memory & RISING != 0):
+    if along:
         memory = (memory & ~REPEATS) + ((memory + REPEAT) & REPEATS)
     else:
-        gain += (NO_TREND - (gain & TRENDS)) << 1  # The trend is measured along the last step.
-        memory &= ~(RISING | REPEATS)
-        if up:
-            memory += RISING
-        if memory & POINTS:
-            memory -= POINT
+        gain = (gain ^ TRENDS) + TREND  # The trend is along the last step, so its sign flips.
+        memory = ((memory & ~REPEATS) + RISING) & ~REPEATS  # The sum flips RISING.
+        memory = memory - POINT if memory & POINTS else memory
         # The level's low bits are as good as random, so a stage of haste lasts about 1,000 shots.
-        if not gain & (511 << 3) and memory & HASTES:
-            memory -= HASTE
+        if not gain & (511 << 3):
+            memory = memory - HASTE if memory & HASTES else memory
     gain = _adapted(gain, memory)
 
     step = max(gain & LEVELS, memory & POINTS) + lowest
@@ -83,10 +80,9 @@ def auto(
     memory = (memory & ~RESTS) + (step & ((1 << fraction) - 1))
     step >>= fraction
 
-    if memory & POINTS >= HIGH_BOOST:
+    if memory & HIGH_BOOST:  # It is the top bit of the points.
         # Still on the way to a jump's end, so a run only says that the steps are too short.
-        if memory & (2 * REPEAT) and memory & POINTS < max_boost:
-            memory += POINT
+        memory += POINT if memory & (2 * REPEAT) and memory & POINTS < max_boost else 0
     elif gain & LEVELS >= HIGH_LEVEL:
         pass  # Such steps cover a jump as soon as scouting would, and the noise allows no pause.
     elif memory & REPEATS == REPEATS:
@@ -115,38 +111,45 @@ def _adapted(gain: int, memory: int) -> int:
     if level >= 7 * OCTAVE:
         gain = level + NO_TREND
     else:
-        lifetime = 7 - (level >> 14)
+        lifetime = 7 - ((level & (7 * OCTAVE)) >> 14)
         if gain & NO_TREND:
             gain -= ((gain & (TRENDS - NO_TREND)) >> lifetime) & TRENDS
         else:
             gain += ((NO_TREND - (gain & (TRENDS - NO_TREND))) >> lifetime) & TRENDS
-    # At a low gain each step tells little, so it is given less weight: 8, and 16 an octave.
-    return gain + 8 * TREND + ((gain & OCTAVES) << 8)
+    # At a low gain each step tells little, so it is given less weight: 15, and 16 an octave.
+    return gain + (((gain & OCTAVES) + (15 * TREND >> 8)) << 8)
 
 
 @register_jitable  # type: ignore[untyped-decorator]
-def _scouting(up: int, scout: int, memory: int, leap: int, max_boost: int) -> tuple[int, int, int]:
+def _scouting(
+    further: bool, scout: int, gain: int, memory: int, leap: int, max_boost: int
+) -> tuple[int, int, int, int]:
     """A sequential test: a point for "further", and one off for "not so far". Below 0, give up.
 
     If a share p of the answers is wrong, chance reaches n points once in ((1 - p) / p)^n tries,
     and a try loses p / (1 - 2p) points on average. The doubt settles where it asks for 32 times
     that loss, less one. So false jumps are about as rare with any readout.
+
+    A qubit that has jumped to the scouting shots answers at random, and one that has jumped less
+    far says "not so far". Both need a higher gain, and no leap. So scouting also ends once the
+    trend is beyond chance, and mixed answers add to the trend, which limits their number.
     """
     step = 0
-    if up == (memory & RISING != 0):
+    if further:
         memory += POINT
-        if memory & POINTS >= LEAST_SCORE + (((memory & DOUBTS) >> 12) & POINTS):
-            step, scout = (leap if up else -leap), 0
+        if memory & POINTS >= LEAST_SCORE + ((memory & DOUBT_POINTS) >> 12):
+            step, scout = leap, 0
             memory = (memory & ~(POINTS | REPEATS)) + min(FIRST_BOOST, max_boost)
+    elif gain - ((gain & OCTAVES) << 10) >= STEADY_TREND:  # An octave asks for 64 more.
+        scout, memory = 0, memory & ~POINTS
+        gain = gain if gain & (4 * OCTAVE) else gain + OCTAVE  # From S/64 on it rises soon enough.
     elif memory & POINTS:
-        memory -= POINT
-        if memory & DOUBTS < MAX_DOUBT:
-            memory += 32 * DOUBT
+        gain += 20 * TREND
+        memory += 32 * DOUBT - POINT if memory & DOUBTS < MAX_DOUBT else -POINT
     else:
         scout = 0
-        if memory & DOUBTS:
-            memory -= DOUBT + (((memory & DOUBTS) >> 7) & DOUBTS)
-    return step, scout, memory
+        memory -= DOUBT + ((memory & DOUBT_POINTS) >> 7) if memory & DOUBTS else 0
+    return step, scout, gain, memory
 
 
 def auto_rule(edge: Edge, grid: Grid) -> Rule:

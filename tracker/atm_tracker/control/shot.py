@@ -60,15 +60,18 @@ def update(
     """
     if shot_count & DWELL:
         return carrier, shot_count + 1 & ~CARRY, *schedule, *registers, *quadratures
-    up, feeds_rule = int(outcome == _probe(shot_count, schedule, mirror_mask)), 1
-    if not schedule:
-        shot_count = shot_count + 1 & ~CARRY
-    elif checks.is_check(schedule[0]):
+    if schedule and checks.is_check(schedule[0]):
+        # `up` is found on each side, where a sequencer knows already what kind of shot it was.
+        up = int(outcome == _probe(shot_count, schedule, mirror_mask))
         wrong = checks.is_wrong(schedule[0], up)
         schedule = (checks.after_check(schedule[0], wrong, every),)
         feeds_rule = 0 if scout_offset else wrong
     else:
-        schedule = (checks.after_shot(schedule[0], every),)
+        up, feeds_rule = int(outcome == _probe(shot_count, schedule, mirror_mask)), 1
+        if schedule:
+            schedule = (checks.after_shot(schedule[0], every),)
+        else:
+            shot_count = shot_count + 1 & ~CARRY
     if feeds_rule:
         result = rule(up, *registers, *settings)
         carrier += result[0]
