@@ -28,10 +28,7 @@ def compile_shot(
     """A `Controller.kernel` for this rule. `scout` is a register's place, or -1."""
     built_in, count = guard.is_built_in(function), registers + settings
     rule = register_jitable(function) if built_in else guard.compiled(function)
-    # numba keys its cache on the closure's values. With this in it, an edit to a rule or to
-    # anything else that the kernel calls leads to a new compilation.
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    digest = hashlib.sha256(b"".join(sources)).hexdigest()
+    digest = _digest()
 
     def step(outcome: int, head_at: Any, private_at: Any, floats: Any) -> None:
         _ = digest
@@ -73,3 +70,39 @@ def compile_shot(
             f"rule: {function.__name__} cannot be compiled. It may only add, subtract, shift, "
             f"mask, compare and branch on integers. numba says:\n{error}"
         ) from None
+
+
+@cache
+def compile_idle_trace(count: int, scout: int) -> Any:
+    """The loop of `Controller.trace`, with idle periods. The rule has `count` arguments."""
+    digest = _digest()
+
+    def trace(step: Any, heads: Any, private: Any, outcome: Any, idle: Any, rows: Any) -> None:
+        _ = digest
+        head, floats = heads[0], np.zeros(1)
+        for shot in range(len(outcome)):
+            for _period in range(idle[shot]):
+                carrier = head.carrier
+                for at in range(count + 1, len(private), TONE_ROW):
+                    x, y, _, _, _, first, second, shift, fraction = private[at : at + TONE_ROW]
+                    carrier, private[at], private[at + 1] = rotate(
+                        carrier, x, y, first, second, shift, fraction
+                    )
+                head.carrier = min(max(carrier, 0), head.max_index)
+            head.time_s += idle[shot] * head.period_s
+            aim(head, 0 if scout < 0 else private[scout])
+            rows[shot] = head.played, head.probe, head.carrier, is_check(head.schedule)
+            step(outcome[shot], heads.ctypes, private.ctypes, floats.ctypes)
+
+    ints, heads = numba.int64[::1], numba.from_dtype(SHOT_HEADER)[::1]
+    kernel, rows = numba.types.FunctionType(KERNEL), numba.int64[:, ::1]
+    return numba.njit(numba.void(kernel, heads, ints, ints, ints, rows), cache=True, nogil=True)(
+        trace
+    )
+
+
+def _digest() -> str:
+    """numba keys its cache on a closure's values. With this among them, an edit to a rule or to
+    anything else that a kernel calls leads to a new compilation."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()

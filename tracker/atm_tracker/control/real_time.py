@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -16,9 +16,9 @@ from atm_tracker.control import guard
 from atm_tracker.control.auto import auto, boost
 from atm_tracker.control.base import MIRROR_MASKS, Controller, Shots, State, Trace, TurnStart
 from atm_tracker.control.checks import SHOT_COUNT, Checks, is_check
-from atm_tracker.control.kernel import TONE_ROW, compile_shot
+from atm_tracker.control.kernel import TONE_ROW, compile_idle_trace, compile_shot
 from atm_tracker.control.rules import Rule
-from atm_tracker.control.shot import aim, update
+from atm_tracker.control.shot import aim, idle, update
 from atm_tracker.control.tones import Tone
 from atm_tracker.pulses.probe import Probe
 
@@ -119,7 +119,8 @@ class RealTimeController(Controller):
         scout = -1 if self.scout is None else self.scout
         return compile_shot(self.rule.function, len(self.registers), len(self.settings), scout)
 
-    def shots(self, state: State) -> Shots:
+    def shots(self, state: State, idle_periods: Iterator[int] | None = None) -> Shots:
+        """`idle_periods` gives the number of those before each shot."""
         rule, settings, max_index = self._function, self.settings, self.grid.top
         mask, every, near, far = (
             self.mirror_mask,
@@ -135,6 +136,10 @@ class RealTimeController(Controller):
         values, count = (state.carrier, *counters, *self.persistent(state)), 0
         try:
             while True:
+                if idle_periods is not None:
+                    for _ in range(next(idle_periods, 0)):
+                        carrier, *turned = idle(values[0], max_index, values[last:], constants)
+                        values, count = (carrier, *values[1:last], *turned), count + 1
                 carrier, shot_count, schedule = values[0], values[1], values[2:first]
                 offset = 0 if scout is None else values[first + scout]
                 played, probe = aim(
@@ -165,13 +170,29 @@ class RealTimeController(Controller):
             state.private[: len(self.registers)] = values[first:last]
             self._xy(state)[:] = np.reshape(values[last:], (-1, 2))
 
-    def trace(self, state: State, outcome: Bytes) -> Trace:
-        if guard.is_built_in(self.rule.function):
+    def after_idle(self, state: State, periods: int) -> State:
+        """The state after so many periods without a shot."""
+        with closing(self.shots(state := state.copy(), iter([periods]))) as shots:
+            next(shots)
+        return state
+
+    def trace(self, state: State, outcome: Bytes, idle_periods: Ints | None = None) -> Trace:
+        """`idle_periods` are those before each shot, in a program that tells the time."""
+        built_in = guard.is_built_in(self.rule.function)
+        if built_in and idle_periods is None:
             return super().trace(state, outcome)
-        # Only the simulator needs a user's rule to be one that numba can compile.
+        if idle_periods is not None and len(idle_periods) != len(outcome):
+            raise ValueError(f"{len(idle_periods)} idle periods for {len(outcome)} outcomes")
         state = state.copy()
-        with closing(self.shots(state)) as shots:
-            rows = np.array([next(shots), *map(shots.send, outcome.tolist())])[:-1]
+        if built_in:
+            loop = compile_idle_trace(self._arguments, -1 if self.scout is None else self.scout)
+            given = np.array([outcome, idle_periods], np.int64)
+            rows = np.empty((len(outcome), 4), np.int64)
+            loop(self.kernel, state.head, state.private, *given, rows)
+        else:  # Only the simulator needs a user's rule to be one that numba can compile.
+            periods = None if idle_periods is None else iter(idle_periods.tolist())
+            with closing(self.shots(state, periods)) as shots:
+                rows = np.array([next(shots), *map(shots.send, outcome.tolist())])[:-1]
         played, probe, estimate, check = rows.T
         return Trace(played, probe.astype(np.uint8), estimate, check.astype(bool), state)
 

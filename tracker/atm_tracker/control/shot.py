@@ -5,6 +5,10 @@ So they keep to what a rule may use, and every tuple's length is known beforehan
 
 Without check shots `schedule` is empty, and then takes no register: the two lowest bits of
 `shot_count` count the shots. They also do so in a dwell, in which the carrier stands still.
+
+A shot takes one period. A user's program may `tell` what time passes besides. Each whole period
+of that is `idle`, and the rest is carried on. So the tones follow real time with no other constants
+or rounding than a shot's, and the host needs only the number of idle periods before each shot.
 """
 
 from collections.abc import Callable
@@ -13,6 +17,8 @@ from atm_tracker.control import checks, tones
 
 CARRY, DWELL = 4, 8
 """Bits of `shot_count`. The ones above are left as they are."""
+MAX_TOLD = 2**30 - 1
+"""In a sequencer's own unit of time. A period is no longer, so their sum fits 32 bits."""
 ToneConstants = tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]
 """Each tone's `excitation` and `rotation`."""
 
@@ -81,6 +87,19 @@ def update(
     if constants:
         carrier, quadratures = _rotated(carrier, quadratures, constants)
     return _within(carrier, max_index), shot_count, *schedule, *registers, *quadratures
+
+
+def tell(told: int, pending: int) -> tuple[int]:
+    """`pending` is the time by which the tones lag. After an impossible `told` it stays -1."""
+    return (-1 if (told | pending) & ~MAX_TOLD else pending + told,)
+
+
+def idle(
+    carrier: int, max_index: int, quadratures: tuple[int, ...], constants: ToneConstants
+) -> tuple[int, ...]:
+    """The carrier and `quadratures` after a period without a shot."""
+    carrier, quadratures = _rotated(carrier, quadratures, constants)
+    return _within(carrier, max_index), *quadratures
 
 
 def _excited(
