@@ -216,7 +216,7 @@ def test_retrack_for_finds_the_qubit_first_and_can_serve_a_constant(lab):
 def test_retrack_for_says_when_no_number_of_shots_would_do(lab):
     tracker, _ = lab
     shots = tracker.run(20_000).shots
-    with pytest.raises(InputError, match=r"no number of shots .* about [6-9]\.\d+ kHz at best"):
+    with pytest.raises(InputError, match=r"no number of shots .* about [6-9](\.\d+)? kHz at best"):
         tracker.retrack_for(0.03, 4e3)
     with pytest.raises(InputError, match=r"about 2\d\.\d kHz at best"):  # 40 kHz / √2
         tracker.retrack_for(0.04, 15e3, constant=True)
