@@ -38,7 +38,7 @@ class PhaseDoubt:
             power, variance = power_of(state, at)
             now = abs(state.mean.item(0, at + ANGULAR)), power + variance
             angular, known = self._last_known.get(at, now)
-            in_step = _in_step(time_s, angular)
+            in_step = keeps_time(time_s, angular)
             if not in_step and _WELL_KNOWN * variance < max(known, power):
                 self._last_known[at] = angular, known = now
             if in_step and at in self._last_known and known > state.learned[f.USED, f.BLUR] ** 2:
@@ -54,8 +54,8 @@ def power_of(state: Filter, at: int) -> tuple[float, float]:
     return mean(0, c) ** 2 + mean(0, s) ** 2, covariance(0, c, c) + covariance(0, s, s)
 
 
-def _in_step(time_s: Floats, angular: float) -> bool:
-    """Over three cycles or more. Phases half a cycle apart count as one."""
+def keeps_time(time_s: Floats, angular: float) -> bool:
+    """Whether shots meet a tone at one phase, or half a cycle from it, over three cycles."""
     first = int(time_s.searchsorted(time_s[-1] - 6 * math.pi / angular)) - 1
     recent_s = time_s[min(first, len(time_s) - SHOTS) :]
     return first >= 0 and abs(np.exp(2j * angular * recent_s).sum()) > _IN_STEP * len(recent_s)
