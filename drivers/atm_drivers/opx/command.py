@@ -2,6 +2,7 @@
 
 import pprint
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -78,7 +79,9 @@ def _compile(tracker: QuaTracker) -> Compiled:
 
 def _script(title: str, program: Any, variables: Mapping[str, Any]) -> str:
     """The SDK's own listing, with our names in place of its numbers."""
-    with vendor_errors():
+    with vendor_errors(), warnings.catch_warnings():
+        # The SDK runs its listing, which has a form that the SDK itself has deprecated.
+        warnings.simplefilter("ignore", DeprecationWarning)
         text: str = generate_qua_script(program)
     names = {variable.unwrapped.variable.name: name for name, variable in variables.items()}
     text = text[text.index("from qm") : text.rindex("\nconfig = ")].strip()

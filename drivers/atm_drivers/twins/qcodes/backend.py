@@ -39,7 +39,7 @@ _NOT_CALLED = (
     "qcodes.factory is not called in a dry run, as it could reach real instruments. "
     "An ideal AWG, source and digitiser stand in"
 )
-_serial = count(1)
+_numbers_in_use: set[int] = set()
 
 
 class TwinBackend(QcodesBackend):
@@ -103,7 +103,10 @@ def serve_twin(
     """The server of an instrument's twin, and the entry that leads there."""
     server = _transport(entry)(_twin_of(name, entry["type"])(wiring))
     resources.callback(server.close)
-    return server, _redirected(entry, server, f"{name}_twin{next(_serial)}")
+    # QCoDeS wants each name once. The lowest free number keeps a self-test's report the same.
+    _numbers_in_use.add(number := next(n for n in count(1) if n not in _numbers_in_use))
+    resources.callback(_numbers_in_use.discard, number)
+    return server, _redirected(entry, server, f"{name}_twin{number}")
 
 
 def _twin_of(name: str, driver: str) -> Callable[[TwinWiring], ScpiInstrument]:
