@@ -11,6 +11,7 @@ from cyclopts import Parameter
 from rich.console import Console
 from rich.progress import Progress
 
+from atm_sim.compare.schedule import parse_schedule
 from atm_sim.compare.study import MAX_SEEDS, compare_controllers
 from atm_sim.compare.workers import processes
 from atm_tracker.base.errors import InputError
@@ -30,6 +31,8 @@ def compare(
     qubit: Qubit = None,
     scenarios: Names = (),
     controllers: Names = (),
+    share: Names = (),
+    block: str | None = None,
     shots: int | None = None,
     seeds: int = 3,
     first_seed: int = 0,
@@ -49,8 +52,12 @@ def compare(
         Built-in scenarios, with commas between, such as walk,pink,rare-jumps.
     controllers
         Those to run, with commas between, such as auto,bayes,fixed. All by default.
+    share
+        Track in turns with these shares of the time, as in "10 %,1 %", and judge the user's shots.
+    block
+        For how long the user's shots run without a break, as in "10 ms" or "1 ms to 1 s".
     shots
-        The length of each run. 100,000 by default.
+        The length of each run. 100,000 by default, and in turns 5,000 of the tracker's own.
     seeds
         How many draws of the noise to average over.
     first_seed
@@ -70,6 +77,8 @@ def compare(
             raise InputError(f"{flag}: {value} must be from 1 to {most:,}.")
     if first_seed < 0:
         raise InputError(f"--first-seed: {first_seed} must be 0 or more.")
+    shares: list[str | None] = [*_split(share)]
+    schedules = [one for text in shares or [None] if (one := parse_schedule(block, text))]
     check_unused(folder := out or new_run_folder())
     with (
         processes(jobs) if jobs > 1 and scheduler is None else nullcontext() as executor,
@@ -83,6 +92,7 @@ def compare(
             controllers=_split(controllers),
             shots=shots,
             seeds=range(first_seed, first_seed + seeds),
+            schedules=schedules,
             overrides=parse_overrides(overrides),
             executor=executor,
             scheduler=scheduler,

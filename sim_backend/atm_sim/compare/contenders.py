@@ -15,8 +15,8 @@ from atm_tracker.pulses.ramsey import RamseyPulse
 
 Entry = tuple[Played, dict[str, float]]
 """What was played, and the settings that tuning chose."""
-_PAPER_WAIT_S = 0.5e-6
-_TUNING_SHOTS = 300_000
+PAPER_WAIT_S = 0.5e-6
+TUNING_SHOTS = 300_000
 
 
 def _in_hindsight(play: Callable[..., Played], **ladders: Sequence[float]) -> Entry:
@@ -42,12 +42,11 @@ def _gains_hz(trial: Trial, per_octave: int = 4) -> list[float]:
     return [count * step_hz for count in sorted(steps)]
 
 
-def _waits_s(trial: Trial) -> list[float]:
+def ramsey_waits_s(pulse: Probe) -> list[float]:
     """From a quarter of a Rabi period until the Ramsey probe is as long as the configured pulse.
 
     The rest of the shot period belongs to the readout, whatever the method.
     """
-    pulse = trial.pulse
     longest_s = pulse.duration_s - 1 / (2 * pulse.peak_hz)
     if longest_s <= 0:
         raise InputError(
@@ -95,15 +94,19 @@ def _ramsey(trial: Trial, waits_s: Sequence[float]) -> Entry:
 
 def best_ramsey(trial: Trial, longest_s: float) -> Entry | None:
     """Ramsey at its best wait up to `longest_s`, and its best gain. None if no wait is so short."""
-    waits_s = [wait_s for wait_s in _waits_s(trial) if wait_s <= longest_s]
+    waits_s = [wait_s for wait_s in ramsey_waits_s(trial.pulse) if wait_s <= longest_s]
     return _ramsey(trial, waits_s) if waits_s else None
 
 
-def _tuned(trial: Trial) -> Entry:
+def other_seed(seed: int) -> int:
     """`tune` measures another draw of the noise, so it has no hindsight."""
+    return int((seed + 2**62) % 2**63)
+
+
+def _tuned(trial: Trial) -> Entry:
     from atm_sim.tuning import tune  # which is built on this package
 
-    found = tune(trial.config, shots=_TUNING_SHOTS, seed=(trial.seed + 2**62) % 2**63).chosen
+    found = tune(trial.config, shots=TUNING_SHOTS, seed=other_seed(trial.seed)).chosen
     return trial.track(found.controller, found.pulse), {}
 
 
@@ -113,13 +116,13 @@ def _two_point(trial: Trial) -> Entry:
 
     counts = [4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256]
     return _in_hindsight(
-        play, wait_s=_waits_s(trial)[::-2][::-1], shots=counts, gain=_ladder(0.15, 1, 2)
+        play, wait_s=ramsey_waits_s(trial.pulse)[::-2][::-1], shots=counts, gain=_ladder(0.15, 1, 2)
     )
 
 
 def _berritta(trial: Trial) -> Entry:
     """Its wait scales with its belief, so without a cap it slips fringes at any widening."""
-    waits_s = _waits_s(trial)
+    waits_s = ramsey_waits_s(trial.pulse)
 
     def play(widening_hz: float, max_wait_s: float) -> Played:
         flanks = [_flank(trial, wait_s) for wait_s in waits_s if wait_s <= max_wait_s]
@@ -139,8 +142,8 @@ CONTENDERS: dict[str, Callable[[Trial], Entry]] = {
     "binary-search": _binary_search,
     "fixed": _fixed,
     "paper": lambda trial: _fixed_gain(trial, "single"),
-    "ramsey": lambda trial: _ramsey(trial, [min(_PAPER_WAIT_S, _waits_s(trial)[-1])]),
-    "ramsey-best": lambda trial: _ramsey(trial, _waits_s(trial)),
+    "ramsey": lambda trial: _ramsey(trial, [min(PAPER_WAIT_S, ramsey_waits_s(trial.pulse)[-1])]),
+    "ramsey-best": lambda trial: _ramsey(trial, ramsey_waits_s(trial.pulse)),
     "two-point": _two_point,
     "berritta": _berritta,
 }

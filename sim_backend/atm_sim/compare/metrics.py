@@ -3,6 +3,7 @@
 import numpy as np
 
 from atm_sim.compare.trial import Played
+from atm_sim.compare.turns import Gaps
 from atm_tracker.base.arrays import Floats
 
 Figures = dict[str, float | None]
@@ -28,4 +29,24 @@ def measure(played: Played, larmor_hz: Floats, sensitivity_hz: float, period_s: 
         "unlocked_fraction": float(unlocked.mean()),
         "recovery_s": float(waited.mean()) * period_s if len(waited) else None,
         "coverage": coverage,
+    }
+
+
+def measure_turns(gaps: Gaps) -> Figures:
+    """At the user's shots. All but the last two are for the forecast."""
+    error_hz = np.abs(gaps.error_hz[2])
+    weights = np.broadcast_to(gaps.length_s[:, None], error_hz.shape)
+    median_hz, p99_hz = np.quantile(error_hz, [0.5, 0.99], weights=weights, method="inverted_cdf")
+    held_hz, constant_hz, rms_hz = np.sqrt(gaps.squares()).tolist()
+    coverage = None
+    if (said := np.isfinite(gaps.sigma_hz)).any():
+        covered = error_hz[said] <= 1.96 * gaps.sigma_hz[said]
+        coverage = float(np.average(covered, weights=weights[said]))
+    return {
+        "rms_hz": rms_hz,
+        "median_hz": float(median_hz),
+        "p99_hz": float(p99_hz),
+        "coverage": coverage,
+        "constant_hz": constant_hz,
+        "held_hz": held_hz,
     }

@@ -21,6 +21,8 @@ COLUMNS = {
     "unlocked_fraction": ("unlocked %", 100),
     "recovery_s": ("recovery ms", 1e3),
     "coverage": ("covered %", 100),
+    "constant_hz": ("best constant kHz", 1e-3),
+    "held_hz": ("held kHz", 1e-3),
 }
 
 
@@ -52,7 +54,7 @@ class Comparison:
     def values(self, scenario: str, controller: str, figure: str = "rms_hz") -> list[float]:
         """One figure for each seed on which it applies."""
         draws = self.scenarios[scenario].controllers[controller]
-        return [value for draw in draws if (value := draw.figures[figure]) is not None]
+        return [value for draw in draws if (value := draw.figures.get(figure)) is not None]
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as in compare.json."""

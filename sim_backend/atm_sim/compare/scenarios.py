@@ -1,12 +1,13 @@
 """The qubits to compare on: the built-in scenarios, a config's own, or a recorded run's."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from atm_sim.compare.schedule import Schedule, percent
 from atm_sim.config import SimSection, Walk
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.errors import InputError
@@ -66,13 +67,26 @@ class Scenario:
     recorded_hz: Floats | None = None
     """The Larmor frequency at each shot, in place of the noise under `[sim]`."""
     note: str = ""
+    schedule: Schedule | None = None
+    """Without one, every shot is the tracker's."""
+
+    def in_turns(self, schedule: Schedule) -> "Scenario":
+        if self.recorded_hz is not None:
+            raise InputError(
+                "share: turns need far more noise than a run holds. Fit a config to it with "
+                "`analyze`, and compare on that."
+            )
+        turns = schedule.turns(load_config(self.table))
+        note = f"At the user's shots, with the forecast. {turns}."
+        name = f"{self.name} at {percent(schedule.share)}"
+        return replace(self, name=name, note=note, schedule=schedule)
 
     def kalman_limit_hz(self) -> float | None:
         """The least rms error that ATM probes allow on a random walk. None for other noise."""
         config = load_config(self.table)
         sim = config.section(SimSection)
         steps_hz = [noise.step_hz for noise in sim.noise if isinstance(noise, Walk)]
-        if not steps_hz or len(steps_hz) < len(sim.noise):
+        if self.schedule or not steps_hz or len(steps_hz) < len(sim.noise):
             return None
         edge = measure_edge(
             config.pulse.probe(), t1_s=sim.t1_s, t2_s=sim.t2_s, drive_error_db=sim.drive_error_db

@@ -113,16 +113,20 @@ class _Blocks(list[Block]):
         pass
 
 
-class _DrawnQubit(SimulatedQubit):
-    """Tuning plays the same noise and the same probes many times, so neither is made anew."""
+class SharedResponses(SimulatedQubit):
+    """Tuning plays the same probes many times, so their responses are not made anew."""
+
+    def response(self, probe: Probe) -> ResponseTable:
+        return _response(probe, self.sim.t1_s, self.sim.t2_s, self.sim.drive_error_db)
+
+
+class _DrawnQubit(SharedResponses):
+    """Nor is the noise."""
 
     def __init__(self, config: Config, larmor_hz: Floats, chance: Floats) -> None:
         super().__init__(config, 0)
         self.larmor = Stream(larmor_hz for _ in count())
         self.chance = Stream(chance for _ in count())
-
-    def response(self, probe: Probe) -> ResponseTable:
-        return _response(probe, self.sim.t1_s, self.sim.t2_s, self.sim.drive_error_db)
 
 
 @lru_cache(maxsize=512)

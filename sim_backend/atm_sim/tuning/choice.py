@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from atm_sim.compare.schedule import Schedule
 from atm_sim.compare.trial import Trial
 from atm_sim.compare.tuning import minimise
+from atm_sim.compare.turns import track_in_turns
 from atm_sim.config import SimSection, Telegraph, Tone
 from atm_sim.tuning.shapes import DRIVE_TOLERANCE_DB, sharpest, wanted_range_hz
 from atm_tracker.base.errors import InputError
@@ -23,7 +25,7 @@ SHOTS = 50_000
 _MOST_SHOTS, _JUMPS = 250_000, 16
 # The lead that each kind needs over `auto`, which adapts when the noise changes and runs anywhere.
 _LEADS = {"fixed": 1.04, "binary-search": 1.04, "bayes": 1.02}
-_TONE_LEAD = 1.01
+_TONE_LEAD, _KEEP_TONE = 1.01, 1.1
 
 
 @dataclass(frozen=True)
@@ -83,8 +85,7 @@ class Chooser:
         """A candidate that the config refuses has an infinite error."""
         if (key := repr((pulse, controller))) not in self._tried:
             try:
-                error_hz = self.trial.track(controller, pulse).error_hz[self._learning :]
-                rms_hz = float(np.sqrt(np.square(error_hz).mean()))
+                rms_hz = self._rms_hz(pulse, controller)
             except InputError:
                 rms_hz = math.inf
             self._tried[key] = Candidate(pulse, controller, rms_hz)
@@ -92,7 +93,7 @@ class Chooser:
 
     def ranking(self) -> list[Candidate]:
         """All that were scored, the best first."""
-        return _best_first([one for one in self._tried.values() if math.isfinite(one.rms_hz)])
+        return sorted((c for c in self._tried.values() if math.isfinite(c.rms_hz)), key=self._cost)
 
     def try_tones(self, pulse: Table) -> Candidate:
         """The best of `auto` with no tone, with the largest, with the two largest, and so on."""
@@ -109,9 +110,8 @@ class Chooser:
         designed = self._designed(longest_s, with_auto) if able.other_pulses else []
         best = _best_first([*designed, with_auto(start)])[0].pulse
         tones = self.try_tones(best).controller.get("tones", []) if tones else []
-        self._try_fixed(best, tones)
-        if jumps := largest_jump_hz(self._sim):
-            self._try_binary_search(best)
+        self._try_other_rules(best, tones)
+        jumps = largest_jump_hz(self._sim)
         if able.bayes:
             # Its Ramsey probes may be as long as the pulse, so the longest pulse has a chance too.
             # And it follows a jump further with a blunt one.
@@ -120,6 +120,18 @@ class Chooser:
                 self.score(pulse, self._bayes(pulse, ramsey=able.ramsey))
             if able.ramsey and (jumps or self._sim.drive_error_db):
                 self.score(best, self._bayes(best, ramsey=False))
+
+    def _rms_hz(self, pulse: Table, controller: Table) -> float:
+        error_hz = self.trial.track(controller, pulse).error_hz[self._learning :]
+        return float(np.sqrt(np.square(error_hz).mean()))
+
+    def _cost(self, candidate: Candidate) -> float:
+        return candidate.cost
+
+    def _try_other_rules(self, pulse: Table, tones: list[str]) -> None:
+        self._try_fixed(pulse, tones)
+        if largest_jump_hz(self._sim):
+            self._try_binary_search(pulse)
 
     def _bayes(self, pulse: Table, *, ramsey: bool) -> Table:
         """The readout's errors are left to be learned, since they drift."""
@@ -167,6 +179,38 @@ class Chooser:
         for least in (1 / 40, 1 / 15):
             gains = {"min_gain": self._gain(pulse, least), "max_gain": self._gain(pulse, 2)}
             self.score(pulse, {"kind": "binary-search", **gains})
+
+
+class TurnChooser(Chooser):
+    """Judges by the forecast's error at the user's shots. All candidates get the same turns."""
+
+    def __init__(self, model: Config, schedule: Schedule) -> None:
+        super().__init__(model)
+        self.turns, self.unbroken = schedule.turns(model), Chooser(model)
+
+    def try_tones(self, pulse: Table) -> Candidate:
+        """The forecast finds tones by itself. The rule needs them as it does with no breaks."""
+        self.tones = self.unbroken.try_tones(pulse).controller.get("tones", [])
+        return self.score(pulse, _auto(self.tones))
+
+    def explore(self, start: Table, longest_s: float, able: Abilities) -> None:
+        self.tones = self.unbroken.try_tones(start).controller.get("tones", [])
+        super().explore(start, longest_s, able)
+
+    def _rms_hz(self, pulse: Table, controller: Table) -> float:
+        config = self._model.replace({"pulse": pulse, "controller": controller})
+        return track_in_turns(config, self.turns, 0).rms_hz
+
+    def _cost(self, candidate: Candidate) -> float:
+        missing = len(self.tones) - len(candidate.controller.get("tones", ()))
+        if candidate.controller["kind"] == "auto":
+            return candidate.rms_hz * _KEEP_TONE**missing
+        return candidate.cost
+
+    def _try_other_rules(self, pulse: Table, tones: list[str]) -> None:
+        """Only `auto` suits its first steps to a pause. A sequencer may need fewer tones."""
+        for count in {0, len(tones) // 2}:
+            self.score(pulse, _auto(tones[:count]))
 
 
 def poor_contrast(contrast: float) -> float | None:

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 from rich.console import Console
 
+from atm_sim.compare.schedule import parse_schedule
 from atm_sim.tuning import planner, tuner
 from atm_sim.tuning.device import Device
 from atm_sim.tuning.results import Tuning
@@ -48,6 +49,9 @@ def plan(
     tone: Pairs = (),
     exponent: float = Device.exponent,
     max_duration: str | None = None,
+    block: str | None = None,
+    share: str | None = None,
+    gate_rabi: str | None = None,
     out: Path | None = None,
     as_json: AsJson = False,
 ) -> None:
@@ -81,10 +85,17 @@ def plan(
         Of the noise behind T2*, whose spectrum is taken to be 1/f^exponent.
     max_duration
         The longest pulse allowed.
+    block
+        For how long your experiment runs without a break, as in "10 ms" or "1 ms to 1 s".
+    share
+        Of the time, that tracking may have. "10 %" by default, if there is a --block.
+    gate_rabi
+        The Rabi frequency of your gates, if it is not --max-rabi.
     out
         A new .toml file for the config.
     """
     check_new(out, "--out", (".toml",))
+    schedule = parse_schedule(block, share, gate_rabi)
     device = Device(
         frequency_hz=parse_option("--frequency", frequency, "frequency"),
         t2_star_s=parse_option("--t2-star", t2_star, "time"),
@@ -101,7 +112,7 @@ def plan(
         max_duration_s=_time("--max-duration", max_duration),
     )
     with Console(stderr=True).status("simulating"):
-        result = planner.plan(device)
+        result = planner.plan(device, schedule)
     _print(str(result), result.to_dict(), out, as_json)
     if out:
         _write(result.to_toml(), out)
@@ -118,6 +129,9 @@ def tune(
     dry_run: DryRun = False,
     real_time_rule: Switch = False,
     max_duration: str | None = None,
+    block: str | None = None,
+    share: str | None = None,
+    gate_rabi: str | None = None,
     overrides: Overrides = (),
     as_json: AsJson = False,
 ) -> None:
@@ -133,8 +147,15 @@ def tune(
         Choose only among the rules that a sequencer can run, which leaves out bayes.
     max_duration
         Allow a pulse this long. By default none is longer than the config's.
+    block
+        For how long your experiment runs without a break, as in "10 ms" or "1 ms to 1 s".
+    share
+        Of the time, that tracking may have. "10 %" by default, if there is a --block.
+    gate_rabi
+        The Rabi frequency of your gates, if it is not the pulse's.
     """
     check_new(out, "--out", (".toml",))
+    schedule = parse_schedule(block, share, gate_rabi)
     source, loaded = config or DEMO, configured(config, overrides)
     text, qubits = read_text(source, MAX_BYTES), loaded.each()
     names = list(qubits) if qubit is None else [loaded.one(qubit).qubit.name]
@@ -153,6 +174,7 @@ def tune(
                     dry_run=dry_run,
                     real_time_rule=real_time_rule,
                     max_duration_s=_time("--max-duration", max_duration),
+                    schedule=schedule,
                     progress=status.update,
                 )
     summary, data = str(first := next(iter(results.values()))), first.to_dict()

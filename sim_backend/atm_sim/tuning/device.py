@@ -98,6 +98,10 @@ class Device:
             variance += size_hz**2 / 4 * max(1 - in_the_mean, 0)
         return math.sqrt(variance)
 
+    def t2_star_at_s(self, rms_hz: float) -> float:
+        """With this error of the frequency. No tracker takes it beyond the echo time."""
+        return min(1 / (math.sqrt(2) * math.pi * rms_hz), self.t2_s)
+
     def echo_of_power_law_s(self) -> float:
         """The echo time that the power law alone would give."""
         # ∫ sin⁴(x) / x^(2 + exponent) dx, which is ln 2 for 1/f noise.

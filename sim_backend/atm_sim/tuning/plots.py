@@ -16,12 +16,12 @@ _Bar = tuple[str, float | None, str]  # label, rms error in Hz, colour
 
 def plot_plan(plan: "Plan", path: str | Path | None) -> Figure:
     bars: list[_Bar] = [
-        (f"tracking: {one.label}", one.rms_hz, "tab:blue" if one.every else "tab:gray")
-        for one in plan.forecasts
+        (f"tracking: {how}. Your shots: {use}", rms_hz, "tab:gray" if how == "none" else "tab:blue")
+        for how, use, rms_hz in plan.rows()
     ]
     if plan.ramsey_rms_hz:
         bars.append(("Ramsey probes, every shot", plan.ramsey_rms_hz, "tab:orange"))
-    return _saved(_draw(bars, "worse than none")[0], path)
+    return _saved(_draw(bars)[0], path)
 
 
 def plot_tuning(tuning: "Tuning", path: str | Path | None) -> Figure:
@@ -35,25 +35,27 @@ def plot_tuning(tuning: "Tuning", path: str | Path | None) -> Figure:
         label = f"{role}{one.name_controller()} ({one.name_pulse()})"
         bars.append((label, one.rms_hz, "tab:blue" if one is tuning.chosen else "tab:gray"))
     places = {}
-    for name, trial in tuning.measured.items():
+    # Those trials have no turns, so their errors are not the ones that a schedule's bars show.
+    for name, trial in () if tuning.outlook else tuning.measured.items():
         places[len(bars)] = trial.error_hz
         bars.append((f"on the qubit: the {name}", trial.rms_hz, "tab:orange"))
-    figure, axes = _draw(bars, "no lock")
+    figure, axes = _draw(bars)
     for place, error_hz in places.items():
         if (rms_hz := bars[place][1]) and error_hz:
             axes.errorbar(rms_hz / 1e3, place, xerr=error_hz / 1e3, color="black", capsize=3)
-    axes.set_xlabel("rms error (kHz), on the model unless on the qubit")
+    where = "at your shots, on the model" if tuning.outlook else "on the model unless on the qubit"
+    axes.set_xlabel(f"rms error (kHz), {where}")
     return _saved(figure, path)
 
 
-def _draw(bars: list[_Bar], missing: str) -> tuple[Figure, Axes]:
+def _draw(bars: list[_Bar]) -> tuple[Figure, Axes]:
     figure = new_figure(8.5, 0.3 * len(bars) + 0.9)
     axes = figure.subplots()
     for place, (_, rms_hz, colour) in enumerate(bars):
         if rms_hz and rms_hz < float("inf"):
             axes.barh(place, rms_hz / 1e3, color=colour)
         else:
-            axes.text(0, place, f" {missing}", va="center")
+            axes.text(0, place, " no lock", va="center")
     axes.set_yticks(range(len(bars)), [label for label, _, _ in bars], fontsize=9)
     axes.set(xlabel="rms error (kHz)", ylim=(len(bars) - 0.5, -0.5))
     return figure, axes

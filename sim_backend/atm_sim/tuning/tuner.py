@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from atm_sim.compare.schedule import Schedule, check_schedule
 from atm_sim.config import SimSection
 from atm_sim.tuning.budget import Opener, ShotBudget
-from atm_sim.tuning.choice import Abilities, Candidate, Chooser, Table, poor_contrast
+from atm_sim.tuning.choice import Abilities, Candidate, Chooser, Table, TurnChooser, poor_contrast
 from atm_sim.tuning.model import describe_model, fit_model, for_survey
+from atm_sim.tuning.outlook import Outlook, outlook
 from atm_sim.tuning.results import Measured, Tuning
+from atm_sim.tuning.verdict import WORTH_A_CHANGE, measure, verdict
 from atm_tracker.backends.seam import Backend, Options, choose_seed
 from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.grid import Grid
@@ -21,14 +25,10 @@ from atm_tracker.config.loading import Config, ConfigSource, load_config
 from atm_tracker.lock.neighbours import alone
 from atm_tracker.loop.length import whole_shots
 from atm_tracker.pulses.edge import measure_edge
-from atm_tracker.record.run import Run
 
 MIN_SHOTS, _USUAL_SHOTS, _MAX_SHOTS = 20_000, 300_000, 10_000_000
 _USUAL_S = 300.0
-_WORTH_A_CHANGE = 0.97  # of the start's error
-_MODEL_ERROR = 0.1  # of the logarithm of a ratio of two errors on the model
-_HINDSIGHT_ERROR = 0.1  # of an error that is estimated without the truth
-_PARTS = 12
+_GAPS_IN_SURVEY = 20
 
 
 def tune(
@@ -41,6 +41,7 @@ def tune(
     dry_run: bool = False,
     real_time_rule: bool = False,
     max_duration_s: float | None = None,
+    schedule: Schedule | None = None,
     progress: Callable[[str], object] | None = None,
 ) -> Tuning:
     """Measure one qubit, and find the keys of its config to change. No file is written.
@@ -51,11 +52,15 @@ def tune(
     config, or an open back end. That is left open, and keeps its pulse unless it can play any.
     `real_time_rule` rules out `bayes`. The pulse is no longer than the config's, unless
     `max_duration_s` allows it. `progress` is told the name of each stage.
+    With a `schedule`, the error that counts is the forecast's at the user's shots.
     """
+    check_schedule(schedule)
     whole, say = load_config(config), progress or (lambda stage: None)
     own = whole.one(qubit)
     given = alone(whole, own.qubit.name)
     longest_s = _longest_s(given, max_duration_s)
+    if schedule:  # One that cannot be simulated is refused before any shot.
+        schedule.turns(given.replace({"sim": {}}))
     budget = ShotBudget(backend, Options(choose_seed(seed), dry_run), _budget(given, shots))
     able, grid = budget.abilities(given, real_time=real_time_rule)
 
@@ -77,7 +82,7 @@ def tune(
     except BackendError as error:
         raise BackendError("\n".join([*reasons, str(error)])) from None
     model = model.replace({"lock": start.resolved()["lock"]})
-    chooser = Chooser(model)
+    chooser = TurnChooser(model, schedule) if schedule else Chooser(model)
     first = chooser.score(*_tables(start, able))
     chooser.explore(first.pulse, longest_s, able)
     ranking = chooser.ranking()
@@ -85,19 +90,20 @@ def tune(
 
     say("trying the choice on the qubit")
     allowed = not (real_time_rule and start.controller.kind == "bayes")
-    bar_hz = _WORTH_A_CHANGE * first.rms_hz if allowed else math.inf
+    bar_hz = WORTH_A_CHANGE * first.rms_hz if allowed else math.inf
     each = (budget.total - budget.spent) // 2
     better = [one for one in ranking if one.rms_hz < bar_hz and one is not first]
     chosen, measured = first, dict[str, Measured]()
     if tried := _first_that_runs(budget, start, first, better, each, reasons):
-        measured = {"start": _measure(budget.track(start, each)), "choice": tried[1]}
-        wins, why = _verdict(first, tried[0], measured["start"], measured["choice"])
+        measured = {"start": measure(budget.track(start, each)), "choice": tried[1]}
+        gain = _gain_in_turns(chooser, first, tried[0])
+        wins, why = verdict(first, tried[0], measured["start"], measured["choice"], gain)
         chosen = tried[0] if wins or not allowed else first
         reasons += [*_on_the_choice(first, tried[0], ranking, able), why]
     else:
         reasons.append(
             f"Kept the start: on the model its error is {hz(first.rms_hz, 3)}, and nothing that "
-            f"this back end runs is {1 - _WORTH_A_CHANGE:.0%} better."
+            f"this back end runs is {1 - WORTH_A_CHANGE:.0%} better."
         )
     changes |= _changes(start, first, chosen)
     if "loop.carrier" in changes and own.loop.band_hz is None:
@@ -114,7 +120,30 @@ def tune(
         model=model,
         calibration=calibration,
         shots=budget.spent,
+        outlook=_outlook(model, chosen, schedule, np.ptp(survey.time_s)) if schedule else None,
     )
+
+
+def _gain_in_turns(chooser: Chooser, start: Candidate, choice: Candidate) -> float:
+    """The trial on the qubit has no turns. By this factor they change its ratio, on the model."""
+    if not isinstance(chooser, TurnChooser):
+        return 1.0
+    old, new = (chooser.unbroken.score(one.pulse, one.controller) for one in (start, choice))
+    factor = choice.rms_hz / start.rms_hz * old.rms_hz / new.rms_hz
+    return factor if 0 < factor < math.inf else 1.0
+
+
+def _outlook(model: Config, chosen: Candidate, schedule: Schedule, survey_s: float) -> Outlook:
+    tuned = model.replace({"pulse": chosen.pulse, "controller": chosen.controller})
+    found = outlook(tuned, schedule, model.pulse.rabi_hz)
+    if (gap_s := found.turns.blocks * found.turns.block_s[1]) < survey_s / _GAPS_IN_SURVEY:
+        return found
+    note = (
+        f"These figures extrapolate the spectrum, and may be far off: the survey lasted "
+        f"{seconds(survey_s, 2)}, and it takes {seconds(_GAPS_IN_SURVEY * gap_s, 2)} to measure "
+        "the drift between two turns. Give more --shots."
+    )
+    return replace(found, notes=(note, *found.notes))
 
 
 def _budget(config: Config, shots: float | None) -> int:
@@ -205,40 +234,8 @@ def _first_that_runs(
             if not place:
                 reasons.append(f"The back end refused {candidate.name_controller()}: {error}")
         else:
-            return candidate, _measure(run)
+            return candidate, measure(run)
     return None
-
-
-def _measure(run: Run) -> Measured:
-    """The carrier against the frequency in hindsight, once the controller has settled."""
-    late = slice(len(run) // 4, None)
-    frequency_hz, sigma_hz = run.frequency_at(run.time_s[late])
-    squares = np.square(frequency_hz - run.carrier_hz[late]) + np.square(sigma_hz)
-    squares, locked = squares[np.isfinite(squares)], float(run.locked[late].mean())
-    if len(squares) < 10 * _PARTS:
-        return Measured(locked, None, None)
-    parts = np.array([part.mean() for part in np.array_split(squares, _PARTS)])
-    scatter = parts.std(ddof=1) / parts.mean() / math.sqrt(_PARTS) / 2
-    rms_hz = math.sqrt(parts.mean())
-    return Measured(locked, rms_hz, rms_hz * math.hypot(scatter, _HINDSIGHT_ERROR))
-
-
-def _verdict(start: Candidate, choice: Candidate, old: Measured, new: Measured) -> tuple[bool, str]:
-    """The lock comes first. Then the trial and the model each count as their errors allow."""
-    trial = f"On the qubit, the choice had {new}, and the start {old}."
-    if not (new.rms_hz and new.error_hz) or new.locked < old.locked - 0.02:
-        return False, f"{trial} Kept the start, which held the lock at least as well."
-    if not (old.rms_hz and old.error_hz) or old.locked < new.locked - 0.02:
-        return True, f"{trial} Took the choice, which held the lock better."
-    ratios = np.log([new.rms_hz / old.rms_hz, min(choice.rms_hz / start.rms_hz, 1)]).clip(-3)
-    errors = np.array([math.hypot(new.error_hz / new.rms_hz, old.error_hz / old.rms_hz), 0])
-    # The more the model promises, the less it may be trusted against the qubit.
-    errors[1] = math.hypot(_MODEL_ERROR, ratios[1])
-    if np.average(ratios, weights=errors**-2) < math.log(_WORTH_A_CHANGE):
-        clear = ratios[0] < -errors[0]
-        why = "" if clear else " on the model's word, as the trial cannot tell them apart"
-        return True, f"{trial} Took the choice{why}."
-    return False, f"{trial} Kept the start, which was as good."
 
 
 def _on_the_model(model: Config, *, calibrated: bool) -> Iterator[str]:
