@@ -98,19 +98,19 @@ def take_turns(
     count: int,
     *,
     settle: bool = True,
-    judge_all: bool = False,
+    judge: int = _JUDGED_TURNS,
 ) -> Gaps:
     """Play `count` turns, after a sixth as many in which the first shots are forgotten.
 
-    Asking a forecast costs more than a turn, so only some hundred gaps are judged. Where there is
-    no forecast, the user is left with the carrier.
+    Asking a forecast costs more than a turn, so only `judge` gaps are judged, or a sixth. Where
+    there is no forecast, the user is left with the carrier.
     """
     chance, first = np.random.default_rng([qubit.seed, qubit.clock.periods]), settle * count // 6
-    judged = set((first + chance.permutation(count)[: max(_JUDGED_TURNS, count // 6)]).tolist())
+    judged = set((first + chance.permutation(count)[: max(judge, count // 6)]).tolist())
     errors, sigmas, lengths, locked = [], [], [], []
     for index, gap in enumerate(turns.gaps(first + count, chance).tolist()):
         status, gap_s = player.retrack(turns.shots), gap * turns.shot_s
-        if index in judged or (judge_all and index >= first):
+        if index in judged:
             shots = np.floor((np.arange(_SAMPLES) + chance.random(_SAMPLES)) * gap / _SAMPLES)
             time_s, forecast = qubit.now_s + shots * turns.shot_s, player.forecast()
             used_hz = np.full((3, _SAMPLES), status.carrier_hz)

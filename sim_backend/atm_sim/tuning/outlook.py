@@ -15,7 +15,7 @@ from atm_tracker.base.units import hz, seconds
 from atm_tracker.config import Config
 
 _SEED = 1  # A choice is made on seed 0, where the winner may have been lucky.
-_PRECISE, _ROUGH, _MOST_ROUNDS = 0.05, 0.1, 5
+_PRECISE, _ROUGH, _MOST_ROUNDS = 0.06, 0.1, 4
 _JUMPS = 12  # Where a run would have fewer than three times as many, so many are made to happen.
 _MOSTLY_LOCKED = 0.9
 _STEADY_CYCLES = 25  # Mains that wander by 0.02 Hz keep their phase for about so long.
@@ -83,7 +83,7 @@ def outlook(model: Config, schedule: Schedule, rabi_hz: float) -> Outlook:
     gaps = _until_precise(model.replace({"sim.noise": calm}), turns, count)
     squares = gaps.squares()
     for jump in rare.values():
-        with_jumps, rate_hz = _with_jumps(model, calm, turns, 2 * count, jump.amplitude_hz)
+        with_jumps, rate_hz = _with_jumps(model, calm, turns, max(count, 600), jump.amplitude_hz)
         squares += np.maximum(with_jumps - gaps.squares(), 0) * jump.rate_hz / rate_hz
     held_hz, constant_hz, forecast_hz = np.sqrt(squares).tolist()
     notes = [*_doubts(model, turns, gaps)]
@@ -116,7 +116,7 @@ def _with_jumps(
         at = seconds(start_s + turn * turns.period_s, None)
         steps.append({"kind": "step", "amplitude": hz(size_hz * (-1) ** jump, None), "time": at})
     with tracking(model.replace({"sim.noise": [*calm, *steps]}), _SEED) as (qubit, tracker):
-        return take_turns(qubit, tracker, turns, count, judge_all=True).squares(), _JUMPS / span_s
+        return take_turns(qubit, tracker, turns, count, judge=1000).squares(), _JUMPS / span_s
 
 
 def _doubts(model: Config, turns: Turns, gaps: Gaps) -> Iterator[str]:

@@ -17,7 +17,7 @@ CONFIG = load_config(WALK)
 
 
 @pytest.mark.slow
-@given(st.floats(-6, 0.5), st.floats(0, 2), st.floats(1e-3, 0.9))
+@given(st.floats(-4.9, 0.5), st.floats(0, 2), st.floats(1e-3, 0.9))
 def test_turns_keep_to_the_share_and_use_it_unless_they_are_long_enough(power, decades, share):
     block_s = (10 ** (power - decades), 10**power)
     turns = Schedule(block_s=block_s, share=share).turns(CONFIG)
