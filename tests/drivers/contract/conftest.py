@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from atm_drivers import opx, qblox
 from atm_drivers.opx import OpxBackend, OpxGroup, QuaTracker
 from atm_drivers.qblox import QbloxBackend, QbloxGroup
 from atm_drivers.qcodes import QcodesBackend, QcodesGroup
@@ -281,11 +282,35 @@ def feature_table():
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in (heading, *rows)]
 
 
+_checked = {}
+
+
+def check_once(monkeypatch, module, name, text_of):
+    """The check before an upload is slow, and most tests here upload the same few programs."""
+    check = getattr(module, name)
+
+    def once(*arguments, **options):
+        if (key := (text_of(*arguments), repr(options))) not in _checked:
+            _checked[key] = check(*arguments, **options)
+        return _checked[key]
+
+    monkeypatch.setattr(module, name, once)
+
+
 @pytest.fixture
 def make_case(tmp_path, monkeypatch):
     # QM's SDK reads the whole stack for each QUA operator, which is slow under pytest.
     monkeypatch.setattr(sys, "tracebacklimit", 12, raising=False)
     monkeypatch.setattr("zhinst.core.ziDAQServer", lambda *_, **__: pytest.fail("a real server"))
+    check_once(
+        monkeypatch, qblox.backend, "check_programs", lambda each: (*(p.text for p in each.all),)
+    )
+    check_once(
+        monkeypatch,
+        opx.tracker,
+        "check_macro",
+        lambda drive, shot: repr((drive.grid, shot.aim, shot.update)),
+    )
     with ExitStack() as stack:
         kinds = {kind.__name__: kind for kind in CASES}
         yield lambda name: kinds[name](stack, tmp_path, monkeypatch)

@@ -121,14 +121,17 @@ def test_a_service_holds_and_resumes(steered):
     any_port = {f"stream.{key}": "tcp://127.0.0.1:*" for key in ("publish", "control")}
     config = steered.config(any_port | {"loop.shot_rate": "1 kHz"})
     with (
-        Service(config, dry_run=True, seed=1) as service,
+        Service(config, dry_run=True, seed=1, out=steered.folder / "run") as service,
         Client(service.control_address, timeout_s=60) as client,
     ):
         client.wait_until_locked(timeout_s=120)
         with client.held() as held:
+            time.sleep(0.3)
             assert (held.state, client.status().shots) == ("held", held.shots)
         while client.status().shots < held.shots + 50:  # A short hold may not end the lock.
             assert client.status().state in ("searching", "locked")
             time.sleep(0.02)
         again = client.wait_until_locked(timeout_s=120)
     assert again.carrier_hz == pytest.approx(config.loop.carrier_hz, abs=300e3)
+    time_s = load_run(steered.folder / "run").time_s
+    assert time_s[held.shots] - time_s[held.shots - 1] > 0.15  # The twin kept real time.

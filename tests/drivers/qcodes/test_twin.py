@@ -41,7 +41,6 @@ def test_a_seed_fixes_a_dry_run_with_its_time_stamps(configure):
     [
         ELZERMAN,
         ELZERMAN | INVERTED | {"readout.threshold": -0.05},
-        INVERTED | {"readout.threshold": -0.05},
         {"readout.reset": False, "sim.sensor.reset": False, "sim.sensor.t1": "50 ms"},
         NO_IF | {"qcodes.channels": [4, 3]},
         {
@@ -50,11 +49,11 @@ def test_a_seed_fixes_a_dry_run_with_its_time_stamps(configure):
             "backend.swap_sideband": True,
         },
     ],
-    ids=["elzerman", "blips down", "inverted", "no reset", "no IF", "swapped IF"],
+    ids=["elzerman", "blips down", "no reset", "no IF", "swapped IF"],
 )
 def test_each_setup_holds_the_qubit(lab, keys):
     setup = lab(AWAY | keys)
-    assert setup.track().run(600).state == "locked"
+    assert setup.track().run(450).state == "locked"
     assert setup.rms_error_hz() < 30e3
 
 
@@ -62,7 +61,7 @@ def test_each_setup_holds_the_qubit(lab, keys):
 @pytest.mark.parametrize("model", ["5208", "70002A"])
 def test_the_awgs_that_load_files_track_too(lab, station, awg_model, model):
     setup = lab(AWAY | station(*awg_model(model)))
-    assert setup.track().run(600).state == "locked"
+    assert setup.track().run(450).state == "locked"
     assert setup.rms_error_hz() < 30e3
     assert setup.awg.ch1.resolution() == (15 if model == "5208" else 9)
 

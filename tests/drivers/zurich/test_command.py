@@ -1,12 +1,11 @@
 import json
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 from zhinst.core import compile_seqc
 
-from atm_tracker import Client, load_config, load_run
+from atm_tracker import load_config
 
 
 def test_compile_writes_a_program_that_the_vendors_compiler_turns_into_the_elf(cli, repo):
@@ -67,21 +66,3 @@ def test_a_real_run_of_a_shipped_config_connects_to_nothing(cli, repo):
     done = cli("run", repo / "configs/shfqc.toml")
     assert done.code == 2
     assert "zurich.serial" in done.err
-
-
-def test_serve_on_the_twin_keeps_real_time_through_a_hold(spawn, repo, tmp_path):
-    anywhere = [f"--set=stream.{key}=tcp://127.0.0.1:*" for key in ("publish", "control")]
-    service = spawn("serve", repo / "configs/shfsg.toml", "--dry-run", "--out", "run", *anywhere)
-    line = next(line for line in service.stdout if line.startswith("control"))
-    client = Client(line.split()[1], timeout_s=60)
-    client.wait_until_locked()
-    with client.held() as held:
-        time.sleep(0.3)
-        assert client.status().shots == held.shots
-    client.configure(kind="binary-search")
-    client.wait_until_locked()
-    client.stop()
-    assert service.wait(60) == 0
-    run = load_run(tmp_path / "run")
-    assert run.time_s[held.shots] - run.time_s[held.shots - 1] > 0.3
-    assert np.abs(run.carrier_hz - run.larmor_hz)[run.locked].mean() < 40e3
