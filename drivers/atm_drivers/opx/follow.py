@@ -10,6 +10,7 @@ from atm_drivers.opx.job import Job, Unreachable, vendor_errors
 from atm_drivers.opx.shots import ShotReader
 from atm_drivers.sequencer.following import FollowingBackend
 from atm_drivers.sequencer.run_ahead import require_real_time
+from atm_drivers.sequencer.timekeeping import MAX_TOLD
 from atm_tracker.driver_api import BackendError, Config, Controller, InputError
 
 _POLL_S = 0.02
@@ -50,12 +51,18 @@ class Follower(FollowingBackend):
         started = status != "queued" and job.readable
         if started and len((new := self._reader.read()).outcome):
             time_s = np.multiply(new.cycle, CYCLE_S, dtype=np.float64)
+            if new.idle is not None and new.idle[-1] < 0:
+                shot = self._reader.count - np.count_nonzero(new.idle < 0) + 1
+                raise BackendError(
+                    f"before tracking shot {shot:,}, advance() was given a time that is negative "
+                    f"or over {MAX_TOLD:,} cycles. The job has counted no time since"
+                )
             try:
-                self._arrived(new.outcome, time_s, played=new.played)
+                self._arrived(new.outcome, time_s, played=new.played, idle=new.idle)
             except BackendError as error:
                 hint = "Follow the job with the config and the rule that its QuaTracker was given"
                 raise BackendError(f"{error}. {hint}") from error
-            self._check_rate(time_s)
+            self._check_rate(time_s, idle=new.idle)
             return True
         if status in ("queued", "running") or (started and not self._reader.complete()):
             self.clock.sleep(_POLL_S)

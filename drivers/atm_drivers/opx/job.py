@@ -122,6 +122,9 @@ class Job:
         report = self.handle.execution_report().errors()
         return [error.message for error in report if error.severity.name == "Error"]
 
+    def has_stream(self, name: str) -> bool:
+        return name in self._results
+
     def stream(self, name: str) -> Any:
         if (stream := self._results.get(name)) is None:
             raise InputError(

@@ -3,11 +3,12 @@
 import operator
 import re
 from collections.abc import Callable, Sequence
+from numbers import Integral
 from typing import Any
 
 from qm import qua
 
-from atm_drivers.opx.drive import OPERATIONS, Drive
+from atm_drivers.opx.drive import CYCLE_S, OPERATIONS, Drive
 from atm_drivers.sequencer.form import (
     LOGIC,
     Assign,
@@ -19,6 +20,7 @@ from atm_drivers.sequencer.form import (
     is_test,
 )
 from atm_drivers.sequencer.shot import CARRIER, OUTCOME, PLAYED, PROBE, Shot
+from atm_drivers.sequencer.timekeeping import MAX_TOLD, PENDING, TOLD, lower_timekeeping
 from atm_tracker.driver_api import InputError
 
 OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
@@ -36,6 +38,11 @@ def stream_names(element: str) -> tuple[str, str]:
     return f"{stem}_shots", f"{stem}_times"
 
 
+def idle_stream_name(element: str) -> str:
+    """The result that holds the idle periods before each shot, if the program tells the time."""
+    return stream_names(element)[0].removesuffix("shots") + "idle"
+
+
 class Macro:
     """One qubit's variables in one QUA program. `QuaTracker.declare` makes it.
 
@@ -43,7 +50,14 @@ class Macro:
     """
 
     def __init__(
-        self, drive: Drive, shot: Shot, values: Sequence[int], *, invert: bool, play: bool = True
+        self,
+        drive: Drive,
+        shot: Shot,
+        values: Sequence[int],
+        *,
+        invert: bool,
+        play: bool = True,
+        timed: bool = False,
     ) -> None:
         self._drive, self._shot, self._invert, self._play = drive, shot, invert, play
         self.persistent = [qua.declare(int, value=value) for value in values]
@@ -55,6 +69,18 @@ class Macro:
             self._words.save_all(stream_names(drive.element)[0])
             if play:
                 self._stamps.save_all(stream_names(drive.element)[1])
+        self._clock = None
+        if timed:
+            period = round(shot.controller.period_s / CYCLE_S)
+            self._clock = clock = lower_timekeeping(
+                shot.controller, period, CYCLE_S, branches=False
+            )
+            self.variables[PENDING] = qua.declare(int, value=clock.first_pending)
+            new = sorted({TOLD, *clock.scratch} - self.variables.keys())
+            self.variables |= {name: qua.declare(int) for name in new}
+            self._idle, self._idles = qua.declare(int, value=0), qua.declare_output_stream()
+            with qua.stream_processing():
+                self._idles.save_all(idle_stream_name(drive.element))
 
     kept = property(lambda self: self.persistent)  # its released name
 
@@ -68,6 +94,32 @@ class Macro:
         if isinstance(detuning_hz, float):
             detuning_hz = round(detuning_hz)
         self._retune(self.carrier, detuning_hz if self._drive.step_hz > 0 else -detuning_hz)
+
+    def advance(self, cycles: Any) -> None:
+        """Tell that so many cycles of 4 ns have passed, and put the drive at the estimate for then.
+
+        `cycles` is a whole number or a QUA int. Leave out the tracking shots, which count as one
+        period of `loop.shot_rate` each.
+        """
+        if not (clock := self._clock):
+            raise InputError("advance: it needs the macro from declare(timed=True).")
+        if self._probed:
+            raise InputError("advance: it cannot come between a probe() and its update().")
+        if isinstance(cycles, Integral) and 0 <= int(cycles) <= MAX_TOLD:
+            cycles = int(cycles)
+        elif getattr(cycles, "dtype", None) is not int or not hasattr(cycles, "unwrapped"):
+            given = type(cycles).__name__ if hasattr(cycles, "unwrapped") else repr(cycles)
+            raise InputError(
+                f"advance: {given} must be a QUA int, or a whole number of cycles {clock.allowed}."
+            )
+        pending = self.variables[PENDING]
+        qua.assign(self.variables[TOLD], cycles)
+        self._run(clock.tell)
+        with qua.while_(pending >= clock.period):
+            qua.assign(pending, pending - clock.period)
+            qua.assign(self._idle, self._idle + 1)
+            self._run(clock.idle)
+        self.tune()
 
     def probe(self) -> None:
         """Play the next probe on the initialised qubit. `update` has to follow its readout."""
@@ -93,6 +145,10 @@ class Macro:
         qua.assign(outcome, qua.Cast.to_int(~flipped if self._invert else flipped))
         qua.assign(self._word, (self.variables[PLAYED] << 1) + outcome)
         qua.save(self._word, self._words)
+        if self._clock:
+            qua.assign(self._idle, qua.Util.cond(self.variables[PENDING] < 0, -1, self._idle))
+            qua.save(self._idle, self._idles)
+            qua.assign(self._idle, 0)
         self._run(self._shot.update)
         self.tune()
 

@@ -42,12 +42,16 @@ class QuaTracker:
             self.drive, self.shot, invert=config.backend.invert_readout
         )
 
-    def declare(self) -> Macro:
-        """Call once, at the top of `with program()`. Tracking starts from `loop.carrier`."""
+    def declare(self, *, timed: bool = False) -> Macro:
+        """Call once, at the top of `with program()`. Tracking starts from `loop.carrier`.
+
+        A `timed` program tells the time between its tracking shots, with `Macro.advance`.
+        """
         controller = self.shot.controller
         start = controller.start(self.grid.to_carrier(self.config.loop.carrier_hz, "loop.carrier"))
         values = self.shot.values(controller, start)
-        macro = Macro(self.drive, self.shot, values, invert=self.config.backend.invert_readout)
+        invert = self.config.backend.invert_readout
+        macro = Macro(self.drive, self.shot, values, invert=invert, timed=timed)
         macro.tune()
         return macro
 

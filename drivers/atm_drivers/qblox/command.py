@@ -7,6 +7,7 @@ from atm_drivers.qblox.plan import MEMORY, QbloxLayout, plan_qubits
 from atm_drivers.qblox.programs import Program, Programs
 from atm_drivers.qblox.q1asm import written
 from atm_drivers.qblox.settings import settings
+from atm_drivers.qblox.timed import timed_fragments
 from atm_drivers.sequencer.report import common_rows, compile_each
 from atm_drivers.sequencer.shot import CARRIER
 from atm_tracker.driver_api import Compiled, Config, build_controller, hz, seconds
@@ -50,6 +51,9 @@ def _compile(plan: QbloxLayout) -> Compiled:
         name = key.removeprefix("qblox.").replace("s.", "")
         files[f"{name}.q1asm"] = program.text
         files[f"setup_{name}.q1asm"], files[f"shot_{name}.q1asm"] = fragments(programs, program)
+        if program in (programs.drive, programs.sensor):
+            timed = timed_fragments(programs, program)
+            files[f"setup_advance_{name}.q1asm"], files[f"advance_{name}.q1asm"] = timed
         parameters[str(program.part.place)] = settings(plan, program.part) | {"sync_en": True}
     files["parameters.json"] = json.dumps(parameters, indent=2) + "\n"
     band_hz, nco_hz = [grid.low_hz, grid.to_hz(grid.top)], [plan.nco_hz(0), plan.nco_hz(grid.top)]

@@ -46,7 +46,10 @@ class MadeUpQubit:
 
 
 class Trial:
-    """Start the program from `values`, and have `answer` stand in for the qubit `shots` times."""
+    """Start the program from `values`, and have `answer` stand in for the qubit `shots` times.
+
+    `idle` are the periods before each shot, in a program that tells the time.
+    """
 
     def __init__(
         self,
@@ -55,12 +58,13 @@ class Trial:
         state: State,
         shots: int,
         qubit: MadeUpQubit | None = None,
+        idle: Iterable[int] = (),
     ) -> None:
         self.controller, self.start, self.shots = controller, state, shots
         self.values = shot.values(controller, state)
         self.outcomes: list[int] = []
         self._shot, self._qubit, self._state = shot, qubit or MadeUpQubit(), state.copy()
-        self._steps = controller.shots(self._state)
+        self._steps = controller.shots(self._state, iter(idle))
         self._next = next(self._steps)
 
     @property

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from atm_tracker.driver_api import BackendError, Block, RealTimeController, State
+from atm_tracker.driver_api import BackendError, Block, Ints, RealTimeController, State
 
 
 def replay_block(
@@ -16,10 +16,14 @@ def replay_block(
     *,
     played: Any = None,
     probe: Any = None,
+    idle: Ints | None = None,
 ) -> tuple[Block, State]:
-    """Raises `BackendError` where the device's own `played` or `probe` differ from the replay."""
+    """Raises `BackendError` where the device's own `played` or `probe` differ from the replay.
+
+    `idle` are the periods before each shot, in a program that tells the time.
+    """
     bits = np.asarray(outcome, dtype=np.uint8)
-    trace = controller.trace(state, bits)
+    trace = controller.trace(state, bits, idle)
     block = Block.from_trace(trace, bits, np.asarray(time_s, dtype=float))
     for what, found, expected in (
         ("carrier", played, block.carrier),

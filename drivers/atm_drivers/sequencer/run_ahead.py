@@ -45,6 +45,8 @@ class RunAheadBackend(Backend):
     """Warnings that go out with the next block."""
     _newest: State
     _waiting: list[Block]
+    _idle: list[Ints]
+    """The idle periods of the waiting shots, in a program that tells the time."""
 
     def __init__(
         self,
@@ -96,6 +98,7 @@ class RunAheadBackend(Backend):
                     raise InputError("state: a job that is only followed cannot be given another.")
                 self._abandon()
                 self._current_run, self._newest, self._waiting = (controller, state), state, []
+                self._idle = []
             if not (self._waiting or self.ended) and (self._playing or self._may_start()):
                 if not self._playing:
                     self.starts += 1
@@ -149,22 +152,25 @@ class RunAheadBackend(Backend):
         *,
         played: Any = None,
         probe: Any = None,
+        idle: Ints | None = None,
         job: str = "",
         first: int = 0,
     ) -> State:
         """Replay the next outcomes, and return the state that the device must have reached.
 
-        `played` and `probe` are the device's own account. For `truth`, `first` counts the shots
-        that came before these in the `job`.
+        `played`, `probe` and `idle` are the device's own account. For `truth`, `first` counts the
+        shots that came before these in the `job`.
         """
         assert self._current_run
+        controller, state = self._current_run[0], self._newest
         block, self._newest = replay_block(
-            self._current_run[0], self._newest, outcome, time_s, played=played, probe=probe
+            controller, state, outcome, time_s, played=played, probe=probe, idle=idle
         )
         if len(block):
             shots = slice(first, first + len(block))
             larmor_hz = self.truth(job, shots) if self.truth else None
             self._waiting.append(replace(block, larmor_hz=larmor_hz))
+            self._idle += [] if idle is None else [idle]
         return self._newest
 
     def _forget(self) -> None:
@@ -191,9 +197,12 @@ class RunAheadBackend(Backend):
         block = replace(part(slice(shots)), notes=notes)
         if len(block) < len(columns["outcome"]):
             self._waiting = [part(slice(shots, None))]
-            _, state = replay_block(controller, state, block.outcome, block.time_s)
+            idle = None
+            if self._idle:
+                idle, *self._idle = np.split(np.concatenate(self._idle), [len(block)])
+            _, state = replay_block(controller, state, block.outcome, block.time_s, idle=idle)
         else:
-            self._waiting, state = [], self._newest
+            self._waiting, self._idle, state = [], [], self._newest
         self._current_run = controller, state
         return block, state
 

@@ -61,6 +61,10 @@ def dwells(controller: Controller) -> bool:
     return controller.rule.function is still and controller.mirror_mask == 1
 
 
+def quadratures(controller: RealTimeController) -> tuple[Variable, ...]:
+    return tuple(Variable(f"tone{n}_{part}") for n in range(len(controller.tones)) for part in "xy")
+
+
 def lower_shot(controller: RealTimeController, **style: bool) -> Shot:
     """`style` is `branches`, `reuse` or `flat`. See `lower` for them, and for the errors."""
     plan, max_index, scout = controller.checks, controller.grid.top, controller.scout
@@ -70,11 +74,9 @@ def lower_shot(controller: RealTimeController, **style: bool) -> Shot:
         Variable(SHOT_COUNT, Bounds(low=0)),
     )
     schedule = (Variable(SCHEDULE, Bounds(low=0)),) if plan.every else ()
-    quadratures = [
-        Variable(f"tone{n}_{part}") for n in range(len(controller.tones)) for part in "xy"
-    ]
+    tones = quadratures(controller)
     persistent = tuple(
-        variable.name for variable in (carrier, shot_count, *schedule, *registers, *quadratures)
+        variable.name for variable in (carrier, shot_count, *schedule, *registers, *tones)
     )
     shared = (
         carrier,
@@ -84,10 +86,7 @@ def lower_shot(controller: RealTimeController, **style: bool) -> Shot:
         controller.mirror_mask,
     )
     rule = (controller.rule.function, registers, controller.settings)
-    predicted = (
-        tuple(quadratures),
-        tuple((tone.excitation, tone.rotation) for tone in controller.tones),
-    )
+    predicted = tones, tuple((tone.excitation, tone.rotation) for tone in controller.tones)
     aiming = (*shared, plan.near, plan.far, max_index)
     updating = (Variable(OUTCOME, BIT), *shared, plan.every, max_index, *rule, *predicted)
     aim = lower(shot.aim, aiming, (PLAYED, PROBE), kept=persistent, **style)

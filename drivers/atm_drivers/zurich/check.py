@@ -7,8 +7,9 @@ from atm_drivers.zurich import mailbox
 from atm_drivers.zurich.listing import Address, Instruction
 from atm_drivers.zurich.mailbox import Job
 from atm_drivers.zurich.plan import CYCLE, GRANULE
-from atm_drivers.zurich.seqc import Writer
+from atm_drivers.zurich.seqc import EXAMPLE_SAMPLES, Writer
 from atm_drivers.zurich.sequencer import Pulse, Sequencer, SequencerFault
+from atm_drivers.zurich.timed import TimedJob
 from atm_tracker.driver_api import BackendError
 
 # Either side of a word's end, and more than two laps of the ring.
@@ -34,6 +35,7 @@ class Check:
         self._sequencer, self._lengths, self._plan = Sequencer(code), lengths, writer.plan
         self._shot, self._invert, self._oscillator = writer.shot, writer.invert, writer.oscillator
         self._job: Job | None = None
+        self._writer = writer
         self.findings = Findings()
 
     def program(self) -> None:
@@ -44,13 +46,18 @@ class Check:
             self._job = Job(self._shot, trial.controller, trial.start, trial.shots, self._job)
             self._run(trial, self._job)
 
-    def example(self, carrier: int | None, rounds: int) -> None:
+    def example(self, carrier: int | None, rounds: int, *, timed: bool = False) -> None:
         """A program in which the shots of `Writer.piece` alternate with pulses of the user's."""
         controller = self._shot.controller
         start = controller.start(self._plan.grid.top // 2 if carrier is None else carrier)
-        trial = Trial(self._shot, controller, start, rounds)
+        job, idle = Job(self._shot, controller, start, rounds, followed=True), []
+        if timed:
+            lines, more = self._writer.timed(carrier), EXAMPLE_SAMPLES + self._writer.retune_samples
+            idle = lines.clock.idle_periods([wait + more for wait in lines.example_waits]).tolist()
+            job = TimedJob(self._shot, controller, start)
+        trial = Trial(self._shot, controller, start, rounds, idle=idle)
         if carrier is None:
-            self._run(trial, Job(self._shot, controller, start, rounds, followed=True))
+            self._run(trial, job)
             return
         self._run(trial, None)
         if self._sequencer.user_registers[mailbox.CARRIER] != trial.finish().carrier:
@@ -73,7 +80,7 @@ class Check:
                 raise Mismatch(f"a block of {trial.shots} shots does not end")
         except (SequencerFault, BackendError) as fault:
             raise Mismatch(str(fault)) from None
-        if job and job.outcomes != trial.outcomes:
+        if job and job.outcomes[isinstance(job, TimedJob) :] != trial.outcomes:
             raise Mismatch(f"a block of {trial.shots} shots reports other outcomes than it read")
         self.findings.shots += trial.shots
 

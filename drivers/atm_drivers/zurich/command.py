@@ -43,6 +43,13 @@ def _files(program: Program, carrier: int) -> dict[str, str | bytes]:
     }
     if program.readout:
         files["readout.seqc"] = program.readout.source
+    for name, start in (("timed", carrier), ("followed_timed", None)):
+        try:
+            if program.controller.tones:
+                piece, example = program.timed_example(start)
+                files |= {f"{name}_shot.seqc": piece, f"{name}_example.seqc": example.source}
+        except InputError as error:
+            program.warnings.append(f"{name}_shot.seqc is left out: {error}")
     try:
         example, table = program.example(carrier)
     except InputError as error:  # The tracker's own program is good, and must not be lost to this.

@@ -94,7 +94,7 @@ class Compiler:
         blamed = "".join(error.source.splitlines()[error.line - 1 : error.line])
         places = self._writer(controller, flat=True).places
         there = places.get("".join(blamed.partition("//")[1:]), place)
-        reason = self._shortage(controller) if error.out_of_registers else str(error)
+        reason = self.shortage(controller) if error.out_of_registers else str(error)
         return (there if there.file == place.file else place).refusal(reason)
 
     def _writer(self, controller: RealTimeController, *, flat: bool) -> Writer:
@@ -102,8 +102,10 @@ class Compiler:
         oscillator = oscillator_index(self.plan.zurich, self.options)
         return Writer(self.plan, shot, invert=self.invert, oscillator=oscillator)
 
-    def _shortage(self, controller: RealTimeController) -> str:
-        """Says what would fit, which is found by trying."""
+    def shortage(
+        self, controller: RealTimeController, timed: Callable[[Writer], str] | None = None
+    ) -> str:
+        """Says what would fit, which is found by trying. `timed` writes a user's program."""
         tones, checks = controller.tones, controller.checks
 
         def most_tones(checks: Checks) -> int:
@@ -112,7 +114,7 @@ class Compiler:
             for count in range(len(tones), -1, -1):
                 smaller.tones, smaller.checks = tones[:count], checks
                 with suppress(Rejected):
-                    self.fit(smaller, Writer.program)
+                    self.fit(smaller, timed or Writer.program)
                     return count
             return -1
 
@@ -122,6 +124,7 @@ class Compiler:
             share = f" and {unchecked} of controller.tones" * (unchecked < len(tones))
             remedies.append(f"It fits with lock.check_every = 0{share}, so with no check shots")
         takers = f"the tracker takes {4 + bool(checks.every)}" + ", each tone 2" * bool(tones)
+        takers += ", the time 1, your program 1 for each variable or `repeat`" * bool(timed)
         return (
             f"the sequencer runs out of registers. It has {_REGISTERS}: {takers}, "
             f"the rule keeps "

@@ -4,15 +4,19 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from atm_drivers.sequencer.following import FollowingBackend
 from atm_drivers.zurich.backend import ZurichBackend
 from atm_drivers.zurich.mailbox import MAX_SHOTS, Job
 from atm_drivers.zurich.program import Program
 from atm_drivers.zurich.settings import Settings
 from atm_drivers.zurich.stream import Stream
+from atm_drivers.zurich.timed import TimedJob
 from atm_tracker.driver_api import (
     Backend,
     BackendError,
+    Bytes,
     Controller,
     InputError,
     RealTimeController,
@@ -34,6 +38,9 @@ class ZurichFollower(FollowingBackend):
 
     `start` is called once the tracker's state is in the user registers, and has to start the
     program. Without it, our channel's sequencer is enabled, and is stopped again by `close`.
+
+    A `timed` program also tells the time between its tracking shots, with `atm_advance(samples)`.
+    One that you upload yourself begins with followed_timed_shot.seqc.
     """
 
     def __init__(
@@ -43,6 +50,7 @@ class ZurichFollower(FollowingBackend):
         *,
         entries: Sequence[Mapping[str, Any]] = (),
         start: Callable[[], object] | None = None,
+        timed: bool = False,
     ) -> None:
         if not isinstance(backend, ZurichBackend):
             raise InputError(f"backend: {type(backend).__name__} must be a ZurichBackend.")
@@ -53,14 +61,17 @@ class ZurichFollower(FollowingBackend):
         self._experiment, self._entries, self._users_start = experiment, entries, start
         self._switches: Settings = {}
         self._seen_running = self._started = False
-        self._delivered = 0
+        self._delivered, self._tells_time = 0, timed
 
     def load(self, controller: Controller) -> None:
         backend, self._period_s = self._backend, controller.period_s
         instrument = backend.instrument
         self._program = Program(backend.config, backend.plan, controller, instrument.options)
+        if timed := self._tells_time:
+            self._program.timed_example(None)
         self.warn(*self._program.warnings)
-        whole = self._experiment and self._program.around(self._experiment, self._entries)
+        text = self._experiment
+        whole = text and self._program.around(text, self._entries, timed=timed)
         backend.pause()
         if whole:
             with backend.vendor_errors():
@@ -78,6 +89,7 @@ class ZurichFollower(FollowingBackend):
         backend, program = self._backend, self._program
         instrument, period_s = backend.instrument, self._period_s
         job = Job(program.shot, controller, state, MAX_SHOTS, followed=True)
+        job = TimedJob(program.shot, controller, state) if self._tells_time else job
         with backend.vendor_errors():
             if instrument.poll().running:
                 raise BackendError(
@@ -98,13 +110,7 @@ class ZurichFollower(FollowingBackend):
         was_idle = not stream.running
         with backend.vendor_errors():
             outcomes = stream.fetch(None, None)
-        if count := len(outcomes):
-            time_s = stream.clock.stretched(count) - backend.opened_s
-            self._arrived(outcomes, time_s, first=self._delivered)
-            self._delivered += count
-            # The first stamps are stretched over any wait for the program's start.
-            timed = time_s if self._timed else time_s[-1:]
-            self._check_rate(timed, _STAMP_ERROR_SHOTS * self._period_s + _HOST_JITTER_S)
+        self._deliver(outcomes)
         self._seen_running |= stream.running or stream.job.count > 0
         if stream.job.ended or stream.running or not was_idle:
             return not stream.job.ended
@@ -113,3 +119,18 @@ class ZurichFollower(FollowingBackend):
         elif backend.now_s() > stream.clock.at(0) + _START_TIMEOUT_S:
             raise BackendError(f"the program has not started after {_START_TIMEOUT_S:g} s")
         return not self._seen_running
+
+    def _deliver(self, outcomes: Bytes) -> None:
+        stream, idle = self._stream, None
+        if isinstance(stream.job, TimedJob):
+            outcomes, idle = stream.job.shots(outcomes)
+        if not len(outcomes):
+            return
+        period = np.arange(len(outcomes)) + (0 if idle is None else np.cumsum(idle))
+        time_s = stream.clock.stretched(int(period[-1]) + 1)[period] - self._backend.opened_s
+        self._arrived(outcomes, time_s, idle=idle, first=self._delivered)
+        self._delivered += len(outcomes)
+        # The first stamps are stretched over any wait for the program's start.
+        sure = slice(0 if self._timed else -1, None)
+        uncertain_s = _STAMP_ERROR_SHOTS * self._period_s + _HOST_JITTER_S
+        self._check_rate(time_s[sure], uncertain_s, None if idle is None else idle[sure])

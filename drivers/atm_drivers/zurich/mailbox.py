@@ -40,6 +40,8 @@ class Job:
     A `followed` program heeds no limit. It writes its position with each word.
     """
 
+    per_word, entry_bits = PER_WORD, 1
+
     def __init__(
         self,
         shot: Shot,
@@ -51,9 +53,9 @@ class Job:
         followed: bool = False,
     ) -> None:
         self._shot, self._controller, self._state = shot, controller, state
-        self.followed = followed
-        self._lap: int = (after._lap + after.allowed // MAX_SHOTS + 4) & ~1 if after else 2
-        self.allowed: int = min(shots, MAX_SHOTS)
+        self.followed, self.capacity = followed, SLOTS * self.per_word
+        self._lap: int = (after._lap + after.allowed // self.capacity + 4) & ~1 if after else 2
+        self.allowed: int = min(shots, self.capacity)
         """The highest limit so far, in shots."""
         self.count = self.verified = 0
         """The shots that were read, and those of them that a checksum has confirmed."""
@@ -74,15 +76,17 @@ class Job:
 
     def position(self, shots: int) -> int:
         """After this many shots. As a limit, `position(count)` stops it within two shots."""
-        word = max(shots - 1, 0) // PER_WORD
+        word = max(shots - 1, 0) // self.per_word
         lap, slot = divmod(word, SLOTS)
-        return ((self._lap + lap) * LAP + slot * SLOT + (shots - word * PER_WORD) * SHOT) % WRAP
+        return (
+            (self._lap + lap) * LAP + slot * SLOT + (shots - word * self.per_word) * SHOT
+        ) % WRAP
 
     def extend(self, shots: int) -> int | None:
         """A new limit on the way to `shots` in all, if the ring has room for one."""
         # The next lap must not end while this one's checksum is in doubt.
-        free = self._due[0] - PER_WORD if self._due else self.count
-        if self.ended or (allowed := min(shots, free + MAX_SHOTS)) <= self.allowed:
+        free = self._due[0] - self.per_word if self._due else self.count
+        if self.ended or (allowed := min(shots, free + self.capacity)) <= self.allowed:
             return None
         self.allowed = allowed
         return self.position(allowed)
@@ -97,18 +101,18 @@ class Job:
     def _read(self, words: list[int], running: bool) -> str:
         done, reached = words[JOB] & DONE, self._shots_at(words[JOB])
         if self.followed:
-            if reached > self.count + MAX_SHOTS:
+            if reached > self.count + self.capacity:
                 return (
                     f"outcomes were overwritten: the program had played {reached:,} tracking shots "
-                    f"when the host had read {self.count:,}, and the registers hold {MAX_SHOTS}"
+                    f"when the host had read {self.count:,}, and the registers hold {self.capacity}"
                 )
         elif not done and words[JOB] != self.request[JOB]:
             return f"user register {JOB} was overwritten with {words[JOB]}"
         elif done and not self.count <= reached <= self.allowed:
             return f"a block of {self.allowed} shots is missing: its receipt is another job's"
-        while (outcomes := self._word(words, PER_WORD)) is not None:
+        while (outcomes := self._word(words, self.per_word)) is not None:
             self._accept(outcomes)
-            if self.count % MAX_SHOTS == 0:
+            if self.count % self.capacity == 0:
                 self._due = self.count, self._checksum(self._state, self.count)
         if done and running and not self.followed:
             return ""  # Its last rest is still playing.
@@ -126,7 +130,7 @@ class Job:
         outcomes = self._word(words, rest, last=True) if rest else []
         if outcomes is None:
             return f"the last {rest} of {reached} outcomes are missing"
-        state = self._controller.trace(self._state, np.array(outcomes, np.uint8)).state
+        state, _ = self._replay(outcomes)
         if words[CHECKSUM] != (checksum := self._checksum(state, reached, DONE)):
             return self._mismatch(reached, checksum, words[CHECKSUM])
         self._accept(outcomes)
@@ -135,26 +139,30 @@ class Job:
 
     def _word(self, words: list[int], length: int, *, last: bool = False) -> list[int] | None:
         """The next outcomes, if the ring has a new word with this many."""
-        lap, slot = divmod(self.count // PER_WORD, SLOTS)
-        word = words[DATA + slot]
+        lap, slot = divmod(self.count // self.per_word, SLOTS)
+        word, bits = words[DATA + slot], self.entry_bits
         # In the first lap a slot starts with part of the state, which may look like anything.
         stale = not (lap or last) and word == self.request[DATA + slot]
-        if stale or not 0 < length <= PER_WORD or word >> length != 2 + lap % 2:
+        if stale or not 0 < length <= self.per_word or word >> length * bits != 2 + lap % 2:
             return None
-        return [word >> bit & 1 for bit in reversed(range(length))]
+        return [(word >> place * bits) % 2**bits for place in reversed(range(length))]
 
-    def _accept(self, outcomes: list[int]) -> None:
-        if outcomes:
-            trace = self._controller.trace(self._state, np.array(outcomes, np.uint8))
-            self._state, self.last_played = trace.state, int(trace.played[-1])
-            self.outcomes += outcomes
-            self.count += len(outcomes)
+    def _accept(self, entries: list[int]) -> None:
+        if entries:
+            self._state, self.last_played = self._replay(entries)
+            self.outcomes += [entry >> self.entry_bits - 1 for entry in entries]
+            self.count += len(entries)
+
+    def _replay(self, entries: list[int]) -> tuple[State, int | None]:
+        """The state after the next entries, and where the last was played if that is known."""
+        trace = self._controller.trace(self._state, np.array(entries, np.uint8))
+        return trace.state, int(trace.played[-1]) if entries else None
 
     def _shots_at(self, job: int) -> int:
         """The nearest count of shots that has this position."""
-        laps, near = WRAP // LAP, self.count // MAX_SHOTS
+        laps, near = WRAP // LAP, self.count // self.capacity
         lap = near + (job // LAP - self._lap - near + laps // 2) % laps - laps // 2
-        return lap * MAX_SHOTS + job % LAP // SLOT * PER_WORD + job % SLOT // SHOT
+        return lap * self.capacity + job % LAP // SLOT * self.per_word + job % SLOT // SHOT
 
     def _values(self, state: State, shots: int, done: int = 0) -> list[int]:
         carrier, shot_count, *rest = self._shot.values(self._controller, state)

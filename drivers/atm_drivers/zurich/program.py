@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
+from functools import partial
 from typing import Any
 
 import zhinst.core
@@ -14,8 +15,9 @@ from atm_drivers.zurich.check import Check, Findings
 from atm_drivers.zurich.compiler import Binary, Compiler, Rejected
 from atm_drivers.zurich.listing import UnknownInstruction, decode
 from atm_drivers.zurich.plan import CYCLE, GRANULE, ZurichLayout
+from atm_drivers.zurich.timed import TIMED_ROUNDS
 from atm_drivers.zurich.waves import command_table, sample_waves
-from atm_tracker.driver_api import Complexes, Config, Controller, InputError
+from atm_tracker.driver_api import Complexes, Config, Controller, InputError, hz
 
 # The made-up outcomes may miss the longest path, and a jump may take more than one cycle.
 _RESERVE = 2
@@ -71,7 +73,21 @@ class Program:
         self._checked(binary, lambda check: check.example(carrier, seqc.EXAMPLE_ROUNDS))
         return binary, self.table | {"table": [*self.table["table"], own]}
 
-    def around(self, experiment: str, entries: Sequence[Mapping[str, Any]]) -> "Program":
+    def timed_example(self, carrier: int | None) -> tuple[str, Binary]:
+        """The piece that tells the time, and an example that has been checked with it."""
+        if abs(self.controller.period_s * self.plan.clock_hz - self.plan.period_samples) > GRANULE:
+            raise InputError(
+                f"loop.shot_rate: {hz(1 / self.controller.period_s)} must be the back end's, "
+                f"{hz(self.plan.clock_hz / self.plan.period_samples)}, in a program that tells "
+                "the time. Each tracking shot counts as one period of it."
+            )
+        writer, binary = self._fit_timed(lambda writer: writer.example(carrier, timed=True))
+        self._checked(binary, lambda check: check.example(carrier, TIMED_ROUNDS, timed=True))
+        return writer.piece(carrier, timed=True), binary
+
+    def around(
+        self, experiment: str, entries: Sequence[Mapping[str, Any]], *, timed: bool = False
+    ) -> "Program":
         """What to upload for a user's program, which the host is to follow. It is not checked."""
         whole = copy(self)
         own = [entry.get("index") for entry in entries]
@@ -80,16 +96,25 @@ class Program:
                 f"entries: each index, {own}, must be {len(self.waves)} or more. "
                 "The probes take those below."
             )
+        if "atm_advance(" in re.sub(r"//.*|/\*[\s\S]*?\*/", "", experiment) and not timed:
+            raise InputError("experiment: it calls atm_advance(), which needs timed=True.")
+        fit = self._fit_timed if timed else partial(self._compiler.fit, self.controller)
         try:
-            _, whole.drive = self._compiler.fit(
-                self.controller, lambda w: w.piece(None) + experiment
-            )
+            _, whole.drive = fit(lambda writer: writer.piece(None, timed=timed) + experiment)
         except Rejected as error:
             line = error.line - error.source.removesuffix(experiment).count("\n")
             text = re.sub(r" ?\(line: \d+\)", "", str(error))
             raise InputError(f"experiment{f', line {line}' * (line > 0)}: {text}") from None
         whole.table = self.table | {"table": [*self.table["table"], *entries]}
         return whole
+
+    def _fit_timed(self, text: Callable[[seqc.Writer], str]) -> tuple[seqc.Writer, Binary]:
+        try:
+            return self._compiler.fit(self.controller, text)
+        except Rejected as error:
+            if not error.out_of_registers:
+                raise
+        raise InputError(f"timed: {self._compiler.shortage(self.controller, text)}.")
 
     def _checked(self, binary: Binary, run: Callable[[Check], None]) -> Findings | None:
         compiler = f"zhinst-core {zhinst.core.__version__}"

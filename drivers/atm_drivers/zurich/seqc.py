@@ -8,6 +8,7 @@ from atm_drivers.sequencer.source import plain
 from atm_drivers.zurich import mailbox
 from atm_drivers.zurich.mailbox import DONE, LAP, PER_WORD, SHOT, SLOT, SLOTS, WRAP
 from atm_drivers.zurich.plan import SHORTEST, ZurichLayout
+from atm_drivers.zurich.timed import TimedJob, TimedLines
 from atm_drivers.zurich.translate import Translation, indented, variable
 from atm_tracker.driver_api import hz
 
@@ -39,6 +40,10 @@ class Writer:
         self._update = Translation(shot.update, [*shot.persistent, OUTCOME], "update")
         self.places = self._aim.places | self._update.places
         """The lines of Python, by the comments that name them."""
+        steps = assignments(shot.aim)
+        moves = any(step.name == PLAYED and step.value != Variable(CARRIER) for step in steps)
+        self.retune_samples = _RETUNE_SAMPLES * moves
+        """By which a shot in a user's program outlasts its period."""
 
     def program(self) -> str:
         """Plays from the state in the user registers up to their limit, and reports there."""
@@ -53,10 +58,11 @@ class Writer:
             [f"while ((atm_phase & {DONE}) == 0) {{", *indented(loop), "}", "atm_end();"],
         )
 
-    def piece(self, carrier: int | None) -> str:
+    def piece(self, carrier: int | None, *, timed: bool = False) -> str:
         """Declarations and functions, for the top of a user's own program.
 
         With no `carrier` to start from, the host sends the state and follows the outcomes.
+        A `timed` piece also has `atm_advance`.
         """
         usage = "Call atm_tune() first in your loop, and atm_shot() to track once."
         if carrier is None:
@@ -67,40 +73,52 @@ class Writer:
             controller, kept, progress = self.shot.controller, self._kept, None
             values = self.shot.values(controller, controller.start(carrier))
             state = [[f"var {name} = {value};" for name, value in zip(kept, values, strict=True)]]
-        steps = assignments(self.shot.aim)
-        moves = any(step.name == PLAYED and step.value != Variable(CARRIER) for step in steps)
         retune = [
             "// This shot may be played beside the carrier, once your own pulses are over.",
             "waitWave();",
             f"playZero({_RETUNE_SAMPLES});",
             *self._tune(PLAYED),
         ]
+        per_word = TimedJob.per_word if timed else PER_WORD
+        shot = self._one_shot(retune if self.retune_samples else [], progress, per_word=per_word)
+        if timed:
+            lines, kept = self.timed(carrier), [*kept, "atm_pending"]
+            state += [lines.start(), lines.advance(_keep(kept))]
+            told = [f"atm_advance({self.retune_samples});"] * bool(self.retune_samples)
+            shot = [*told, *shot, *lines.after_shot()]
         return _text(
             self._header(usage),
             *state,
             _function("atm_tune", [*_keep(kept), *self._tune(CARRIER)]),
             ["// One tracking shot. It returns while the rest after the readout still plays."],
-            _function("atm_shot", self._one_shot(retune if moves else [], progress)),
+            _function("atm_shot", shot),
         )
 
-    def example(self, carrier: int | None) -> str:
+    def timed(self, carrier: int | None) -> TimedLines:
+        return TimedLines(self.plan, self.shot, followed=carrier is None)
+
+    def example(self, carrier: int | None, *, timed: bool = False) -> str:
         """An experiment with a tracking shot after each of its own."""
+        entry = 2 * self.plan.shifts
+        loop = [
+            f"repeat ({EXAMPLE_ROUNDS}) {{",
+            "  atm_tune();",
+            f"  executeTableEntry({entry});",
+            "  playZero(ATM_READOUT);  // your readout goes here",
+            "  playZero(ATM_REST);",
+            "  atm_shot();",
+            "}",
+        ]
         end = "atm_end();" if carrier is None else f"setUserReg({mailbox.CARRIER}, atm_carrier);"
         return _text(
-            [self.piece(carrier)],
+            [self.piece(carrier, timed=timed)],
             [
                 "// Your experiment: here a Gaussian pulse at the tracked frequency.",
                 f"const LENGTH = {EXAMPLE_SAMPLES};",
                 "wave drive = gauss(LENGTH, 0.5, LENGTH / 2, LENGTH / 8);",
-                f"assignWaveIndex(1, 2, drive, 1, 2, zeros(LENGTH), {2 * self.plan.shifts});",
+                f"assignWaveIndex(1, 2, drive, 1, 2, zeros(LENGTH), {entry});",
                 "playZero(ATM_REST);",
-                f"repeat ({EXAMPLE_ROUNDS}) {{",
-                "  atm_tune();",
-                f"  executeTableEntry({2 * self.plan.shifts});",
-                "  playZero(ATM_READOUT);  // your readout goes here",
-                "  playZero(ATM_REST);",
-                "  atm_shot();",
-                "}",
+                *(self.timed(carrier).example_loop(entry) if timed else loop),
                 end,
             ],
         )
@@ -158,7 +176,11 @@ class Writer:
         ]
 
     def _one_shot(
-        self, tune: list[str], progress: list[str] | None, heed: Sequence[str] = ()
+        self,
+        tune: list[str],
+        progress: list[str] | None,
+        heed: Sequence[str] = (),
+        per_word: int = PER_WORD,
     ) -> list[str]:
         """With `progress`, the outcomes go into the ring, and those lines run after each word."""
         plan, shifts = self.plan, self.plan.shifts
@@ -175,7 +197,7 @@ class Writer:
             "setTrigger(2);  // the gate marker is high until the probe ends",
             f"playZero({plan.lead_in_samples - SHORTEST});",
         ]
-        hand_over = [] if progress is None else _hand_over(progress)
+        hand_over = [] if progress is None else _hand_over(progress, per_word)
         if (
             not plan.zurich.hdawg
             or max(plan.pulse_samples, plan.readout_samples) > _HDAWG_READ_SAMPLES
@@ -220,19 +242,19 @@ class Writer:
         return ["// The HDAWG sets its oscillator to constants only, so a tree picks one.", *tree]
 
 
-def _hand_over(progress: list[str]) -> list[str]:
+def _hand_over(progress: list[str], per_word: int) -> list[str]:
     last_slot = f"(atm_phase & {LAP - SLOT}) == {(SLOTS - 1) * SLOT}"
     lines = [
         f"if ({last_slot}) {{ atm_checksum(); }}",
         "atm_store();",
         *progress,
         f"if ({last_slot}) {{ atm_phase += {LAP - SLOTS * SLOT}; }}",
-        f"atm_phase = (atm_phase + {SLOT - PER_WORD * SHOT}) & {WRAP - 1};",
+        f"atm_phase = (atm_phase + {SLOT - per_word * SHOT}) & {WRAP - 1};",
         f"atm_outcomes = (atm_phase & {LAP}) ? 3 : 2;",
     ]
     return [
         "// Hand a full word over. That is slow, so it is done while the sequencer has to wait.",
-        f"if ((atm_phase & {SLOT - SHOT}) == {PER_WORD * SHOT}) {{",
+        f"if ((atm_phase & {SLOT - SHOT}) == {per_word * SHOT}) {{",
         *indented(lines),
         "}",
         "atm_outcomes = atm_outcomes << 1;",

@@ -9,12 +9,14 @@ from atm_drivers.zurich import mailbox
 from atm_drivers.zurich.clock import ShotClock
 from atm_drivers.zurich.instrument import Instrument
 from atm_drivers.zurich.mailbox import MAX_SHOTS, PER_WORD, Job
+from atm_drivers.zurich.timed import TimedJob
 from atm_tracker.driver_api import BackendError, Bytes, Ints
 
 LONGEST_WAIT_S = 0.25  # so that commands stay prompt at a low shot rate
 _PATIENCE_S = 1.0  # for outcomes that are overdue
 _POLL_S = 0.001
 _SHOTS_A_POLL = 47  # No multiple of a word, so that polls meet every place in one, and time it.
+_TIMED_PERIODS_A_POLL = 23  # Its ring holds fewer shots.
 
 
 class Stream:
@@ -50,7 +52,9 @@ class Stream:
         """When the instrument is next worth reading."""
         job = self.job
         due_s = max(self.clock.at(job.allowed), self._polled_s + _POLL_S)
-        if job.followed or job.allowed < (wanted or 0):
+        if isinstance(job, TimedJob):
+            due_s = self._polled_s + _TIMED_PERIODS_A_POLL * self._period_s
+        elif job.followed or job.allowed < (wanted or 0):
             due_s = self._polled_s + _SHOTS_A_POLL * self._period_s
         return min(due_s, self._taken_s + LONGEST_WAIT_S)
 
@@ -90,6 +94,7 @@ class Stream:
 
     def _poll(self, *, inspect: bool) -> list[str]:
         job, instrument, before = self.job, self._instrument, self.job.count
+        last_asked_s = self._polled_s
         self._polled_s = asked_s = self._timer.now_s()
         reading = instrument.poll(inspect)
         self.running = reading.running
@@ -101,6 +106,15 @@ class Stream:
                 raise BackendError(f"a block of {job.allowed - job.count} shots is missing")
         except BackendError as error:
             raise BackendError(f"{error}. {instrument.diagnosis()}") from None
+        if not isinstance(job, TimedJob):
+            self._observe(asked_s)
+        elif job.count > before and not job.ended:  # Only a word's arrival tells of its time.
+            self.clock.observe(job.periods, job.periods + 1, last_asked_s, self._timer.now_s())
+        self._logged = self._logged if reading.logged is None else reading.logged
+        return reading.changed
+
+    def _observe(self, asked_s: float) -> None:
+        job = self.job
         coming = job.count + PER_WORD + 1
         if job.ended or job.in_doubt:
             coming = 2**62
@@ -109,8 +123,6 @@ class Stream:
         # A word is handed over in the shot after its last.
         begun = job.count + bool(job.count and not job.ended)
         self.clock.observe(begun, coming, asked_s, self._timer.now_s())
-        self._logged = self._logged if reading.logged is None else reading.logged
-        return reading.changed
 
     def _take(self, count: int) -> Bytes:
         job, shots = self.job, count - self._taken

@@ -16,6 +16,7 @@ from atm_drivers.qblox.check import check_programs, signed
 from atm_drivers.qblox.command import fragments
 from atm_drivers.qblox.programs import SILENCE, SYNC_NS
 from atm_drivers.qblox.sequencers import ACQUISITION, sequence
+from atm_drivers.qblox.timed import timed_fragments
 from atm_drivers.sequencer.check import Trial
 from atm_tracker import Rule, flip_probability
 from atm_tracker.pulses.sampled import SampledPulse
@@ -49,13 +50,15 @@ def simulate(monkeypatch):
 
     clusters = []
 
-    def run(programs, bits, values, texts=None, render_ns=1000):
+    def run(programs, bits, values, texts=None, render_ns=1000, bins=None, fails=False):
         modules = {each.part.slot: each.part.module for each in programs.all}
         clusters.append(cluster := q1simulator.Cluster(f"oracle{next(NUMBERS)}", modules))
         cluster.config("max_render_time", render_ns)
         found = [cluster.modules[each.part.slot - 1].sequencers[0] for each in programs.all]
         for n, (sequencer, program) in enumerate(zip(found, programs.all, strict=True)):
-            sequencer.sequence(sequence(texts[n] if texts else program.text, len(bits) * (n == 1)))
+            sequencer.sequence(
+                sequence(texts[n] if texts else program.text, (bins or len(bits)) * (n == 1))
+            )
             sequencer.set_registers(program.words(values))
             sequencer.sync_en(True)
             sequencer.mod_en_awg(n < 2)
@@ -66,8 +69,8 @@ def simulate(monkeypatch):
             for sequencer in found:
                 getattr(sequencer, action)()
         for sequencer in found:
-            assert not sequencer.get_sequencer_status(timeout=3, timeout_poll_res=0.01).err_flags
-            assert not sequencer.q1core.errors
+            status = sequencer.get_sequencer_status(timeout=3, timeout_poll_res=0.01)
+            assert fails or not (status.err_flags or sequencer.q1core.errors)
         return found
 
     yield run
@@ -152,6 +155,43 @@ def test_the_shot_tracks_inside_a_users_own_program(programs, simulate):
     assert drive.rt_renderer.nco_frequency == built.plan.nco_hz(after["carrier"])
 
 
+def timed_programs(built, shots, told="move R2,R0"):
+    """The wait before each shot grows by 4 us, and is known only to the sequencers."""
+    loop = (
+        "wait_sync 200\n{}{}move {},R1\nmove 0,R2\nupd_param 4000\nagain:\nadd R2,4000,R2\nnop\n"
+        "move R2,R3\ndelay:\nwait 4000\nsub R3,4000,R3\njnz @delay\n{}\nnop\n{}{}"
+        "sub R1,1,R1\njnz @again\nupd_param 4\nstop\n"
+    )
+    texts = []
+    for program in built.all:
+        setup, shot = fragments(built, program)
+        timed = program in (built.drive, built.sensor)
+        more, advance = timed_fragments(built, program) if timed else ("", "")
+        texts.append(loop.format(setup, more, shots, told, advance, shot))
+    return texts
+
+
+def test_told_time_turns_the_tones_and_skips_the_sensors_bins(programs, simulate):
+    built, shots = programs(*RULES["auto with tones"], steps=8), 60
+    controller, period_ns = built.shot.controller, built.plan.period_ns
+    counted = (np.cumsum(4000 * np.arange(1, shots + 1)) + period_ns // 2) // period_ns
+    outcomes, start = made_up(built, shots)[0], controller.start(built.plan.grid.top // 2)
+    state = controller.trace(start, np.array(outcomes, "B"), np.diff(counted, prepend=0)).state
+    after = dict(zip(built.shot.persistent, built.shot.values(controller, state), strict=True))
+    drive, sensor, _ = simulate(built, outcomes, {}, timed_programs(built, shots), bins=200)
+    assert held(drive, built, after) == after
+    counts = sensor.get_acquisitions()[ACQUISITION]["acquisition"]["bins"]["avg_cnt"]
+    assert np.array_equal(np.flatnonzero(np.array(counts) > 0), np.arange(shots) + counted)
+    assert counted[-1] > shots
+
+
+def test_an_impossible_time_makes_the_sensor_flag_its_bin(programs, simulate):
+    built = programs(steps=8)
+    texts = timed_programs(built, 2, "move -4,R0")
+    _, sensor, _ = simulate(built, [0, 1], {}, texts, bins=200, fails=True)
+    assert "BIN_INDEX_INVALID" in str(sensor.get_sequencer_status().err_flags)
+
+
 @pytest.fixture
 def assemble(tmp_path):
     """Qblox's build for this system, or the command in Q1ASM_COMMAND."""
@@ -180,5 +220,5 @@ def test_the_vendors_assembler_takes_every_program(assemble, programs, elzerman)
     slow = elzerman | {"loop.shot_rate": "10 Hz", "backend.invert_readout": True}
     built = [programs(*pair) for pair in (*RULES.values(), (slow | {"qblox.step": None},))]
     texts = {program.text for each in built for program in each.all}
-    for text in (SILENCE, *texts, *own_programs(built[0], 5)):
+    for text in (SILENCE, *texts, *own_programs(built[0], 5), *timed_programs(built[0], 5)):
         assert assemble(text) == ""
