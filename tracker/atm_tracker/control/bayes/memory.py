@@ -103,6 +103,7 @@ MEMORY = _record(
     ones=float,  # the recent share among ATM shots on the edge
     time=float,  # that the filters have been carried to, or NaN before the first shot
     spacing=float,  # the usual time between shots
+    paused=float,  # the recent shots' mean pause, in usual spacings
     placed=np.int64,  # whether the filters have been put on the carrier that tracking starts from
     shots=np.int64,
     ramsey_shots=np.int64,

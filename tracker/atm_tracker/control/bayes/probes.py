@@ -92,7 +92,7 @@ def choose_ramsey(memory: Fields, estimate: float) -> int:
     rate = jump_rate(memory.belief)
     blind = min(_BLIND_SHOTS * (_AT_JUMP_RATE / rate) ** 0.25, _MOST_BLIND_SHOTS)
     # Lopsided ATM outcomes may mean a lost qubit, and the lock test then needs every shot.
-    if 1 - mass > blind * rate or not 0.2 < memory.ones < 0.8:
+    if 1 - mass > blind * rate * (1 + memory.paused) or not 0.2 < memory.ones < 0.8:
         return 0
     # Belief on a neighbouring fringe widens this, and so calls for a shorter wait.
     variance += (mean - estimate) ** 2
@@ -105,9 +105,7 @@ def choose_ramsey(memory: Fields, estimate: float) -> int:
             best, most = FIRST_RAMSEY + PER_WAIT * rung, information
     # One shot in 8 reads a crest until 200 have given its height, and one in 64 from then on.
     if best and memory.crest_shots < min(memory.shots // 8, 200 + memory.shots // 64):
-        memory.crest_shots += 1
         return best + CREST
     if most < _LEAST_ADVANTAGE * 4 / (CELLS_PER_S**2 + 2 * math.pi * variance):
         return 0
-    memory.ramsey_shots += 1
-    return best + (OTHER_FLANK if memory.ramsey_shots % 2 else FLANK)
+    return best + (FLANK if memory.ramsey_shots % 2 else OTHER_FLANK)

@@ -26,6 +26,7 @@ ON_TIME = 1e-3
 _PEAK_SIGMAS, _PEAK_CELLS = 4.0, 2.0  # the peak's reach: a Gaussian's, and the cells' coarseness
 _LEAST_PEAK = 0.3  # of the belief. With less, the qubit has left the Kalman filter behind
 _TRUST_SHOTS = 20_000  # over which the two filters are compared
+_PAUSE_SHOTS = 32  # More than may be blind, so that one long pause is still followed by ATM probes.
 _PACE = 0.05  # how far one interval may change the usual spacing, so that a hold hardly does
 
 
@@ -45,6 +46,7 @@ def _keep_time(head: Fields, memory: Fields, measured: bool) -> None:
         if memory.placed and late > memory.spacing / 2:
             added = max(memory.kalman.variance - before, 0.0)
             belief.idle(memory.belief, late / memory.spacing, added)
+            memory.paused += late / memory.spacing / _PAUSE_SHOTS
         if measured and memory.placed:
             memory.spacing += min(max(late, -_PACE * memory.spacing), _PACE * memory.spacing)
     if not memory.placed:
@@ -105,8 +107,11 @@ def _take_outcome(head: Fields, memory: Fields, outcome: int) -> belief.Sums:
 
     if wait:
         if (head.probe - probes.FIRST_RAMSEY) % probes.PER_WAIT == probes.CREST:
+            memory.crest_shots += 1
             probes.learn_dephasing(memory.blur, readout, outcome, ones, wait)
             probes.learn_dephasing(memory.dephasing, readout, outcome, kalman_ones, wait)
+        else:
+            memory.ramsey_shots += 1
     elif far or not head.every:
         probes.learn_readout(readout, outcome - ones, ones, (ones - readout.dark) / contrast)
     elif not check:  # On the edge, a poor contrast cannot be told from a small error.
@@ -140,13 +145,18 @@ def _estimate(head: Fields, memory: Fields) -> None:
 
 
 @compiled
+def _choose(head: Fields, memory: Fields) -> None:
+    aim(head, 0)
+    if memory.setup.rungs and not checks.is_check(head.schedule):
+        head.probe = probes.choose_ramsey(memory, head.carrier * memory.setup.step) or head.probe
+
+
+@compiled
 def _advance(outcome: int, head: Fields, memory: Fields) -> None:
     _keep_time(head, memory, outcome != NO_SHOT)
     if outcome == NO_SHOT:
-        probe = head.probe
         _estimate(head, memory)
-        aim(head, 0)
-        head.probe = probe
+        _choose(head, memory)
         return
     sums, grid, before = _take_outcome(head, memory, outcome), memory.belief, head.schedule
     if tones.revise(memory.history, memory.kalman):
@@ -162,9 +172,8 @@ def _advance(outcome: int, head: Fields, memory: Fields) -> None:
     advance_schedule(head, int(outcome == head.probe))
     if head.probe >= probes.FIRST_RAMSEY:  # Only ATM shots take turns with the mirror.
         head.schedule += (before & checks.SHOT_COUNT) - (head.schedule & checks.SHOT_COUNT)
-    aim(head, 0)
-    if memory.setup.rungs and not checks.is_check(head.schedule):
-        head.probe = probes.choose_ramsey(memory, head.carrier * memory.setup.step) or head.probe
+    memory.paused -= memory.paused / _PAUSE_SHOTS
+    _choose(head, memory)
 
 
 @cache

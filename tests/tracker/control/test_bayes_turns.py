@@ -1,0 +1,32 @@
+import pytest
+
+from atm_sim import SimulatedQubit
+from atm_tracker import Tracker, load_run
+
+CALM = {"controller": {"kind": "bayes"}, "sim": {"noise": [{"kind": "walk", "step": "0.2 kHz"}]}}
+
+
+def single_shots(config, folder, pauses_s):
+    qubit = SimulatedQubit(config, 1)
+    with Tracker(config, backend=qubit.backend(), out=folder) as tracker:
+        tracker.retrack(10_000)
+        for pause_s in pauses_s:
+            qubit.wait(pause_s)
+            tracker.retrack(1)
+    return load_run(folder)[10_000:]
+
+
+@pytest.mark.slow
+def test_it_plays_ramsey_probes_in_short_turns_but_not_after_one_long_pause(tmp_path):
+    run = single_shots(CALM, tmp_path, [0.01] * 500 + [20] + [0.01] * 3)
+    assert (run.probe[100:500] >= 2).mean() > 0.5
+    assert run.locked[:500].all()
+    assert (run.probe[500:] < 2).all()
+
+
+@pytest.mark.slow
+def test_a_jump_by_whole_fringes_between_short_turns_is_followed(tmp_path):
+    jump = {"kind": "step", "amplitude": "400 kHz", "time": "4 s"}
+    config = CALM | {"sim": {"noise": [*CALM["sim"]["noise"], jump]}}
+    run = single_shots(config, tmp_path, [0.01] * 450)
+    assert abs(run.carrier_hz - run.larmor_hz)[-50:].max() < 73e3
