@@ -1,6 +1,6 @@
 """A simulated, recorded shot of the demo against a bare lookup loop, and memory against length.
 
-The shot includes check shots and the lock test. `--speed` leaves out the memory.
+The shot includes check shots and the lock test. `--speed` leaves out the whole command.
 """
 
 import os
@@ -45,7 +45,7 @@ def best_cpu_s(*functions, repeats=15):
     return times[1:].min(axis=0)
 
 
-def peak_megabytes(shots):
+def usage(shots):
     """Of the whole `run` command, with its summary and plot. It needs wait4, so not Windows."""
     with tempfile.TemporaryDirectory() as folder:
         command = [
@@ -57,19 +57,22 @@ def peak_megabytes(shots):
             f"--out={folder}",
         ]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-            _, code, usage = os.wait4(process.pid, 0)
+            _, code, used = os.wait4(process.pid, 0)
     assert code == 0
-    return usage.ru_maxrss / 1e3
+    return used.ru_maxrss / 1e3, used.ru_utime + used.ru_stime
 
 
 if __name__ == "__main__":
-    if hasattr(os, "wait4") and "--speed" not in sys.argv:
-        _, short, long = (peak_megabytes(shots) for shots in (1000, 10**7, 10**8))
-        print(f"peak memory: {short:.0f} MB at 1e7 shots, {long:.0f} MB at 1e8")
-        print(f"  ratio {long / short:.3f} (target: at most 1.10)")
     table, rng = tabulate(AtmPulse()), np.random.default_rng(0)
     bare_s, ours_s = best_cpu_s(
         lambda: bare(table.probability, table.first_hz, table.pitch_hz, rng, SHOTS), recorded
     )
     print(f"a shot: bare loop {bare_s / SHOTS * 1e9:.1f} ns, demo {ours_s / SHOTS * 1e9:.1f} ns")
     print(f"  ratio {ours_s / bare_s:.1f} (target: at most 6)")
+    if hasattr(os, "wait4") and "--speed" not in sys.argv:
+        short, long = np.min([[usage(shots) for shots in (10**7, 10**8)] for _ in range(3)], axis=0)
+        further_s = (long[1] - short[1]) / 9e7
+        print(f"a further shot of `run`, with its summary and plot: {further_s * 1e9:.1f} ns")
+        print(f"  ratio {further_s * SHOTS / bare_s:.1f} (target: at most 7)")
+        print(f"peak memory: {short[0]:.0f} MB at 1e7 shots, {long[0]:.0f} MB at 1e8")
+        print(f"  ratio {long[0] / short[0]:.3f} (target: at most 1.10)")

@@ -1,12 +1,9 @@
 """The simulator as a back end: a compiled loop, or one shot at a time."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
-from numba import types
 
 from atm_sim.model import QubitModel
 from atm_sim.noise import CHUNK
@@ -14,8 +11,9 @@ from atm_tracker.backends.one_shot import OneShotBackend
 from atm_tracker.backends.seam import Backend, Block, Options
 from atm_tracker.base.arrays import Floats, Ints
 from atm_tracker.base.grid import Grid
+from atm_tracker.base.jit import lean_kernel
 from atm_tracker.config import Config
-from atm_tracker.control.base import KERNEL, SHOT_HEADER, Controller, State
+from atm_tracker.control.base import Controller, State, call_kernel
 from atm_tracker.control.checks import is_check
 from atm_tracker.pulses.probe import Probe
 from atm_tracker.pulses.response import look_up
@@ -104,11 +102,12 @@ class CompiledSimulator(_Simulator):
     can_take_back = True
 
     def load(self, controller: Controller) -> None:
-        _ = controller.kernel, _shot_loop()  # compile now, and not between two paced blocks
         tables = [self.qubit.response(probe) for probe in self._sent(controller)]
         self._tables = np.concatenate([table.probability for table in tables])
         self._bounds = np.cumsum([0, *(len(table.probability) for table in tables)])
         self._axes = np.array([(table.first_hz, 1 / table.pitch_hz) for table in tables])
+        # Compile now, and not between two paced blocks.
+        self._play(controller, controller.start(0), *np.zeros((3, 0)))
 
     def run(
         self, controller: Controller, state: State, shots: int, watch: Ints | None = None
@@ -125,32 +124,53 @@ class CompiledSimulator(_Simulator):
         if self.delay_s:
             time_s += self.delay_s
         larmor_hz, state = qubit.larmor.take(clock.periods, shots), state.copy()
-        (played, estimate), bits = np.empty((2, shots), np.int32), np.empty((3, shots), np.uint8)
-        outcome, probe, check = bits
-        sigma_hz = np.empty(shots if controller.reports_sigma else 0)
-        probed_hz = self._nearest(larmor_hz, self.grid.to_hz(state.carrier))
-        done = _shot_loop()(
-            controller.kernel,
-            state.head,
-            state.private.view(np.uint8),
-            state.floats,
-            (self._tables, self._bounds, self._axes),
-            (self.grid.low_hz, self.grid.step_hz, *qubit.readout.levels(time_s)),
-            self._invert,
-            probed_hz,
-            qubit.chance.take(qubit.shots, shots),
-            (played, estimate, outcome, probe, check, sigma_hz),
-        )
+        chance = qubit.chance.take(qubit.shots, shots)
+        done, block = self._play(controller, state, time_s, larmor_hz, chance)
         if done < shots:
             if not done:
-                raise controller.failure(state, int(outcome[0]))
+                raise controller.failure(state, int(block.outcome[0]))
             return self.take_back(done)  # These shots are good. The next call fails.
         qubit.shots += shots
         clock.advance(shots)
         clock.wait()
-        sigma = sigma_hz if controller.reports_sigma else None
-        beside = estimate, check.view(bool)
-        return Block(played, outcome, probe, time_s, larmor_hz, sigma, (), *beside), state
+        return block, state
+
+    def _play(
+        self,
+        controller: Controller,
+        state: State,
+        time_s: Floats,
+        larmor_hz: Floats,
+        chance: Floats,
+    ) -> tuple[int, Block]:
+        """The number of shots that the rule got through, and the block. `state` moves on."""
+        shots, grid = len(time_s), self.grid
+        places, bits = np.empty((2, shots), np.int32), np.empty((3, shots), np.uint8)
+        sigma_hz = np.empty(shots if controller.reports_sigma else 0)
+        done = _shots(
+            controller.kernel.address,
+            state.head,
+            state.private.view(np.uint8),
+            state.floats,
+            (self._tables, self._bounds, self._axes),
+            (grid.low_hz, grid.step_hz, *self.qubit.readout.levels(time_s)),
+            int(self._invert),
+            self._nearest(larmor_hz, grid.to_hz(state.carrier)) if self.neighbours else larmor_hz,
+            chance,
+            places,
+            bits,
+            sigma_hz,
+        )
+        return done, Block(
+            carrier=places[0],
+            outcome=bits[0],
+            probe=bits[1],
+            time_s=time_s,
+            larmor_hz=larmor_hz,
+            sigma_hz=sigma_hz if controller.reports_sigma else None,
+            estimate=places[1],
+            check=bits[2].view(bool),
+        )
 
     def take_back(self, keep: int) -> tuple[Block, State]:
         controller, state, self.clock.periods, self.qubit.shots = self._last_run
@@ -158,7 +178,7 @@ class CompiledSimulator(_Simulator):
 
     def _nearest(self, larmor_hz: Floats, carrier_hz: float) -> Floats:
         """The resonance that the probes meet: this qubit's, unless a neighbour is nearer."""
-        if self.neighbours and len(larmor_hz):
+        if len(larmor_hz):
             self.larmor_hz = float(larmor_hz[-1])
             for other in self.neighbours:
                 nearer = abs(other.larmor_hz - carrier_hz) < np.abs(larmor_hz - carrier_hz)
@@ -166,8 +186,9 @@ class CompiledSimulator(_Simulator):
         return larmor_hz
 
 
+@lean_kernel
 def _shots(
-    step: Any,
+    kernel: int,
     heads: Any,
     own: Any,
     floats: Any,
@@ -176,14 +197,18 @@ def _shots(
     invert: Any,
     larmor_hz: Any,
     chance: Any,
-    out: Any,
+    places: Any,
+    bits: Any,
+    sigma_hz: Any,
 ) -> int:
     """Returns the number of shots that were finished."""
     tables, bounds, axes = responses
     low_hz, step_hz, darks, brights = levels
-    carriers, estimates, outcomes, probes, checks, sigma_hz = out
+    (carriers, estimates), (outcomes, probes, checks) = (
+        (places[0], places[1]),
+        (bits[0], bits[1], bits[2]),
+    )
     head = heads[0]
-    head_at, own_at, floats_at = heads.ctypes, own.ctypes, floats.ctypes
     for shot in range(len(chance)):
         carrier, probe = head.played, head.probe
         # The carrier comes in last, since each shot has to wait for it.
@@ -196,28 +221,7 @@ def _shots(
         estimates[shot], checks[shot] = head.carrier, is_check(head.schedule)
         if len(sigma_hz):
             sigma_hz[shot] = head.sigma_hz
-        step(outcome, head_at, own_at, floats_at)
+        call_kernel(kernel, outcome, heads, own, floats)
         if head.failed:
             return shot
     return len(chance)
-
-
-@cache
-def _shot_loop() -> Any:
-    """The controller comes in as a function pointer, so one cached loop serves them all."""
-    ints, floats, bytes_ = types.int64[::1], types.float64[::1], types.uint8[::1]
-    signature = types.int64(
-        types.FunctionType(KERNEL),
-        numba.from_dtype(SHOT_HEADER)[::1],
-        bytes_,
-        floats,
-        types.Tuple((floats, ints, types.float64[:, ::1])),
-        types.Tuple((types.float64, types.float64, floats, floats)),
-        types.int64,
-        floats,
-        floats,
-        types.Tuple((types.int32[::1], types.int32[::1], bytes_, bytes_, bytes_, floats)),
-    )
-    # It makes no array, and counting references would cost atomic operations in every shot.
-    options = {"cache": True, "nogil": True, "error_model": "numpy", "_nrt": False}
-    return numba.njit(signature, **options)(_shots)

@@ -35,10 +35,11 @@ class Drift:
 
     def chunks(self) -> Chunks:
         while True:
-            total = np.full(CHUNK, self._larmor_hz)
+            total = None
             for weight, chunks in self._sources:
-                total += next(chunks) if weight == 1 else weight * next(chunks)
-            yield total
+                part = next(chunks) if weight == 1 else weight * next(chunks)
+                total = part + self._larmor_hz if total is None else np.add(total, part, out=total)
+            yield np.full(CHUNK, self._larmor_hz) if total is None else total
 
     def _add(self, key: str, weight: float, opener: Callable[[], tuple[Chunks, float]]) -> None:
         try:

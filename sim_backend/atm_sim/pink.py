@@ -7,7 +7,7 @@ sections that run side by side. A short symmetric FIR then mends the last octave
 import numpy as np
 
 from atm_tracker.base.arrays import Floats
-from atm_tracker.base.jit import kernel
+from atm_tracker.base.jit import lean_kernel
 
 _RATIO = 10**0.5
 _HARMONICS = 4
@@ -38,14 +38,24 @@ class PinkFilter:
 
     def __call__(self, white: Floats) -> Floats:
         assert len(white) % 4 == 0
-        padded = np.concatenate([self._recent, white])
-        self._recent = padded[len(white) :]
-        shaped = np.convolve(padded, self._taps, "valid")
+        shaped = np.empty(len(white))
+        _smooth(np.append(self._recent, white[: 2 * _HARMONICS]), self._taps, shaped)
+        _smooth(white, self._taps, shaped[2 * _HARMONICS :])
+        self._recent = white[-2 * _HARMONICS :]
         _ladder(shaped, self._sections, self._leaks, self._weights, self._direct)
-        return np.asarray(shaped, dtype=np.float64)
+        return shaped
 
 
-@kernel
+@lean_kernel
+def _smooth(signal: Floats, taps: Floats, out: Floats) -> None:
+    for n in range(len(signal) - 2 * _HARMONICS):
+        total = 0.0
+        for tap in range(2 * _HARMONICS + 1):
+            total += taps[tap] * signal[n + tap]
+        out[n] = total
+
+
+@lean_kernel
 def _ladder(
     signal: Floats, sections: Floats, leaks: Floats, weights: Floats, direct: float
 ) -> None:

@@ -36,6 +36,8 @@ class Readout:
         """Both chances at ascending times. Where the readout is steady, one entry serves all."""
         if not len(time_s):
             return time_s, time_s
+        if len(self._times_s) == 1:
+            return self._unflipped, self._flipped
         before, last = self._times_s.searchsorted((time_s[0], time_s[-1]), "right") - 1
         if before == last and (last % 2 == 0):  # changes start at the odd entries
             return self._unflipped[last : last + 1], self._flipped[last : last + 1]

@@ -15,6 +15,7 @@ from atm_tracker.base.jit import kernel
 from atm_tracker.base.units import seconds
 
 SILENCE_S = 10.0
+_AGAIN = 0.2  # of it, for a back end that has given no shot since it last fell silent
 _TYPES: dict[str, np.dtype[Any]] = {
     "outcome": np.dtype(np.uint8),
     "probe": np.dtype(np.uint8),
@@ -36,6 +37,7 @@ class BlockCheck:
         self.last_s = -math.inf
         """The last time stamp."""
         self._silent_since_s: float | None = None
+        self._silent = False
 
     def passed(self, block: Block, probes: int) -> Block:
         """`block`, in the types that `Block` declares. Raises `BackendError` if it is wrong."""
@@ -49,7 +51,8 @@ class BlockCheck:
             block.outcome, block.probe, *places, block.time_s, probes, top, self.last_s
         ):
             raise BackendError(self._first_wrong(block, probes, top))
-        self.last_s, self._silent_since_s = float(block.time_s[-1]), None
+        self.last_s, self._silent_since_s = block.time_s.item(-1), None
+        self._silent = False
         return block
 
     def forget_silence(self) -> None:
@@ -58,11 +61,12 @@ class BlockCheck:
 
     def _note_silence(self) -> None:
         backend, now_s = self._backend, time.monotonic()
-        patience_s = SILENCE_S + 3 * self._period_s + backend.longest_silence_s
+        patience_s = SILENCE_S * (_AGAIN if self._silent else 1)
+        patience_s += 3 * self._period_s + backend.longest_silence_s
         if self._silent_since_s is None:
             self._silent_since_s = now_s
         elif backend.steerable and now_s - self._silent_since_s > patience_s:
-            self._silent_since_s = None
+            self._silent_since_s, self._silent = None, True
             raise BackendError(f"no shot came for {seconds(patience_s, 3)}")
 
     def _first_wrong(self, block: Block, probes: int, top: int) -> str:

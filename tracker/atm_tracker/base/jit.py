@@ -65,6 +65,12 @@ def lean_kernel(function: F) -> F:
     return cast(F, numba.njit(cache=True, nogil=True, **_LEAN)(function))
 
 
+def summing_kernel(function: F) -> F:
+    """A lean kernel whose sums may be reordered, which vectorises them."""
+    options = _LEAN | {"fastmath": {"contract", "reassoc", "nsz"}}
+    return cast(F, numba.njit(cache=True, nogil=True, **options)(function))
+
+
 def kernel_part(function: F) -> F:
     """A function that only lean kernels call. It is compiled and cached with them."""
     return cast(F, register_jitable(**_LEAN)(function))

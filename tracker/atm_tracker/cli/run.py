@@ -1,6 +1,7 @@
 """`run`."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
@@ -29,9 +30,11 @@ from atm_tracker.loop.group import open_trackers
 from atm_tracker.loop.track import DEFAULT_SHOTS, length_s
 from atm_tracker.loop.tracker import Tracker
 from atm_tracker.record.reader import Record
-from atm_tracker.record.summary import summarise
+from atm_tracker.record.run import Run
+from atm_tracker.record.summary import RunningSummary, summarise
 
 _MAX_SHOTS = 10**12 - 1
+_CHUNK = 2**17
 
 
 def run(
@@ -115,7 +118,20 @@ def _outcome(tracker: Tracker, folder: Path, elapsed_s: float, no_plot: bool) ->
     """One qubit's summary. Its plot is saved on the way."""
     speed, status = tracker.status.shots / elapsed_s, tracker.status
     record = Record(folder)
-    summary = summarise(record.chunks())
+    picture, sums = None if no_plot or not len(record) else folder / "run.png", RunningSummary()
+
+    def summed() -> Iterator[Run]:
+        """So that the record is read only once."""
+        for chunk in record.chunks(_CHUNK):
+            sums.add(chunk)
+            yield chunk
+
+    if picture:
+        from atm_tracker.plots.figures import save
+        from atm_tracker.plots.run import plot_run
+
+        save(plot_run(summed(), len(record)), picture)
+    summary = sums.result() if picture else summarise(record.chunks(_CHUNK))
     result = asdict(summary) | {"shots_per_second": speed, "seed": tracker.info.seed}
     result |= {"state": status.state, "reason": status.reason, "status": record.info.status}
     simulated = tracker.info.dry_run or tracker.config.backend.kind == "sim"
@@ -124,11 +140,6 @@ def _outcome(tracker: Tracker, folder: Path, elapsed_s: float, no_plot: bool) ->
     if status.state != "locked":
         rows.append(("at the end", f"{status.state}: {status.reason}"))
     rows.append(("record", f"{folder} (seed {tracker.info.seed}, {record.info.status})"))
-    picture = None if no_plot or not len(record) else folder / "run.png"
     if picture:
-        from atm_tracker.plots.figures import save
-        from atm_tracker.plots.run import plot_run
-
-        save(plot_run(record.chunks(), len(record)), picture)
         rows.append(("plot", str(picture)))
     return result | {"record": folder, "plot": picture}, rows

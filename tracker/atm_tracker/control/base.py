@@ -4,18 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from atm_tracker.base.arrays import Bools, Bytes, Floats, Ints
 from atm_tracker.base.errors import RuleError
 from atm_tracker.base.grid import Grid
-from atm_tracker.base.jit import inlined
+from atm_tracker.base.jit import inlined, lean_kernel
 from atm_tracker.control import checks
 from atm_tracker.control.checks import Checks
 from atm_tracker.pulses.probe import Probe
@@ -70,11 +70,11 @@ class State:
 
     @property
     def carrier(self) -> int:
-        return int(self.head["carrier"][0])
+        return int(self.head["carrier"].item())
 
     @property
     def schedule(self) -> int:
-        return int(self.head["schedule"][0])
+        return int(self.head["schedule"].item())
 
     @property
     def own(self) -> NDArray[Any]:
@@ -82,7 +82,7 @@ class State:
         return self.private
 
     def copy(self) -> "State":
-        head = self.head.view(np.int64).copy().view(SHOT_HEADER)  # A record's own copy is slow.
+        head = np.frombuffer(bytearray(self.head.tobytes()), SHOT_HEADER)  # faster than `copy`
         return State(head, self.private.copy(), self.floats.copy())
 
 
@@ -94,6 +94,26 @@ class Trace(NamedTuple):
     estimate: Ints
     check: Bools
     state: State
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def call_kernel(typing: Any, address: Any, outcome: Any, head: Any, own: Any, floats: Any) -> Any:
+    """In a compiled loop: call the `Controller.kernel` at `address` on these three arrays.
+
+    So one cached loop serves all controllers. To pass the kernel itself costs 30 µs a call.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        kinds = [context.get_value_type(each) for each in KERNEL.args]
+        arrays = zip(signature.args[2:], values[2:], kinds[1:], strict=True)
+        pointers = [
+            builder.bitcast(context.make_array(array)(context, builder, value).data, kind)
+            for array, value, kind in arrays
+        ]
+        function = ir.FunctionType(ir.VoidType(), kinds).as_pointer()
+        builder.call(builder.inttoptr(values[0], function), [values[1], *pointers])
+
+    return types.void(types.int64, types.int64, head, own, floats), emit
 
 
 @inlined
@@ -186,10 +206,10 @@ class Controller(ABC):
 
     def _place(self, state: State, carrier: int, offset: int) -> None:
         """Move the next shot in place. It is played `offset` beside, unless it is a check."""
-        head = state.head.view(np.int64)
-        if checks.is_check(schedule := head.item(3)):
+        if checks.is_check(schedule := state.schedule):
             offset = checks.check_offset(schedule, self.checks.near, self.checks.far)
-        head[0], head[1] = carrier, min(max(carrier + offset, 0), self.grid.top)
+        state.head["carrier"][0] = carrier
+        state.head["played"][0] = min(max(carrier + offset, 0), self.grid.top)
 
     def densify_checks(self, state: State, doubt: int) -> State:
         """`state`, with dense checks after its next shot until `doubt` has drained."""
@@ -231,8 +251,8 @@ class Controller(ABC):
             np.empty((2, shots), "B"),
         )
         memory = state.head, state.private.view(np.uint8), state.floats
-        outcomes = np.array(outcome, np.uint8)  # numba's signature wants one that can be written.
-        _trace_loop()(self.kernel, *memory, outcomes, played, probe, estimate, check)
+        outcomes = np.array(outcome, np.uint8)
+        _trace(self.kernel.address, *memory, outcomes, played, probe, estimate, check)
         return Trace(played, probe, estimate, check.view(bool), state)
 
     def failure(self, state: State, outcome: int) -> RuleError:
@@ -254,8 +274,9 @@ class Controller(ABC):
         return trace.played, trace.probe, trace.state
 
 
+@lean_kernel
 def _trace(
-    step: Any,
+    kernel: int,
     heads: Any,
     private: Any,
     floats: Any,
@@ -269,13 +290,4 @@ def _trace(
     for shot in range(len(outcome)):
         played[shot], probe[shot], estimate[shot] = head.played, head.probe, head.carrier
         check[shot] = checks.is_check(head.schedule)
-        step(outcome[shot], heads.ctypes, private.ctypes, floats.ctypes)
-
-
-@cache
-def _trace_loop() -> Any:
-    """The kernel comes in as a function pointer, so one cached loop serves all controllers."""
-    ints, bytes_ = types.int64[::1], types.uint8[::1]
-    memory = numba.from_dtype(SHOT_HEADER)[::1], bytes_, types.float64[::1]
-    signature = types.void(types.FunctionType(KERNEL), *memory, bytes_, ints, bytes_, ints, bytes_)
-    return numba.njit(signature, cache=True, nogil=True, _nrt=False)(_trace)
+        call_kernel(kernel, outcome[shot], heads, private, floats)

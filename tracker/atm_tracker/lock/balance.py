@@ -101,10 +101,13 @@ def follow_contrast(test: Any, contrast: float) -> None:
 
 @inlined
 def _score(test: Any, alarm: int, change: int, alarms: int) -> int:
-    limit = test.limit[alarm]
-    score = min(max(test.score[alarm] + change, 0), limit)
+    score = test.score[alarm] + change
+    score &= ~(score >> 63)  # max(score, 0), which the compiler must not turn into a branch
+    if alarms or score >= test.limit[alarm]:
+        score = min(score, test.limit[alarm])
+        alarms = (alarms | ((score == test.limit[alarm]) << alarm)) & ~((score == 0) << alarm)
     test.score[alarm] = score
-    return int((alarms | ((score == limit) << alarm)) & ~((score == 0) << alarm))
+    return alarms
 
 
 @inlined
@@ -136,9 +139,9 @@ def count_shot(test: Any, carrier: int, probe: int, outcome: int, scouting: bool
     alarms = _score(test, BRIGHT, bright if mirrored else -_ONE, alarms)
     if test.score[DARK] + test.score[BRIGHT] < test.limit[DARK] >> 1:
         _learn(test, outcome)
-    if not scouting:  # Beside the carrier, the direction is no coin toss.
-        alarms = _score(test, RISING, 4 * up - 3, alarms)
-        alarms = _score(test, FALLING, 1 - 4 * up, alarms)
+    # Beside the carrier, the direction is no coin toss. A branch here would often be mispredicted.
+    alarms = _score(test, RISING, (4 * up - 3) * (1 - scouting), alarms)
+    alarms = _score(test, FALLING, (1 - 4 * up) * (1 - scouting), alarms)
     if test.alone and not scouting:
         # On the range's far edge one probe is silent and the other undecided, which none of the
         # above shows soon. Large steps leave that edge quickly, and look alike on a ramp.

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from atm_tracker.backends.seam import Block
 from atm_tracker.base.arrays import Bools, Bytes
-from atm_tracker.base.jit import kernel
+from atm_tracker.base.jit import lean_kernel
 from atm_tracker.base.status import Health, LockState
 from atm_tracker.control.base import Controller
 from atm_tracker.control.health import measure_health
@@ -52,7 +52,7 @@ class Verdict(NamedTuple):
     """The same for the shots of this block that had the qubit in sight, as indices."""
 
 
-@kernel
+@lean_kernel
 def _judge(
     balances: Any,
     evidences: Any,
@@ -68,7 +68,7 @@ def _judge(
     scales, test = balances[0], evidences[0]
     unshown = 0 if scales.alone or (test.proven and test.nats_needed <= 0) else _UNSHOWN
     was_locked = scales.alarms | unshown == 0
-    for shot in range(start, stop):
+    for shot in range(max(start, 0), stop):  # numba then drops its tests for a negative index.
         carrier, news = int(estimate[shot]), evidence.NO_NEWS
         offset, bit, mirror = played[shot] - carrier, int(outcome[shot]), int(probe[shot])
         if not check[shot]:

@@ -30,10 +30,11 @@ def cost_of(pause_s: float, error_widths: float = 0.0) -> float:
 class Pace:
     """The waits that a back end has anyway. Only what goes beyond them is a pause."""
 
-    def __init__(self, period_s: float) -> None:
+    def __init__(self, period_s: float, *, even: bool) -> None:
         self.regular_s = 0.0
         """A wait that is known to recur, such as for other qubits' turns."""
         self.usual_s = self._period_s = period_s
+        self._even = even
         self._waits_s = deque([period_s] * 2, maxlen=9)
 
     def pause_s(self, wait_s: float, *, in_run: bool) -> float:
@@ -41,7 +42,8 @@ class Pace:
 
     def pauses(self, last_s: float, time_s: Floats) -> list[tuple[int, float]]:
         """The index of each of a run's next shots that comes after a pause, and its cost."""
-        if self.pause_s(time_s.item(-1) - last_s, in_run=True) <= _FREE_S:
+        longest_s = time_s.item(-1) - last_s - self._even * (len(time_s) - 1) * self._period_s
+        if self.pause_s(longest_s, in_run=True) <= _FREE_S:
             return []
         pauses_s = np.diff(time_s, prepend=last_s) + self.pause_s(0, in_run=True)
         return [(at, cost_of(pauses_s[at])) for at in np.flatnonzero(pauses_s > _FREE_S).tolist()]

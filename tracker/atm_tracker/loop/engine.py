@@ -1,9 +1,8 @@
 """One qubit's loop: run a block, judge it, hand it on, and get over a back end's fault."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from atm_tracker.backends.controller import build_for
 from atm_tracker.backends.seam import Backend, Options
@@ -81,7 +80,7 @@ class Engine:
             self._start()
         self.journal.log_notices()
         before = self.journal.counters.shots
-        with self._faults():
+        with self:
             if not self.idle and (not self.retries.fault or self._recover()):
                 self._run_block(max_shots)
         return self.status.shots - before
@@ -89,7 +88,7 @@ class Engine:
     def drain(self) -> None:
         """Stop a device that plays on, and hand on what it played meanwhile."""
         if self.supervisor.playing and not self.retries.fault:
-            with self._faults():
+            with self:
                 self._drain()
 
     def hold(self) -> None:
@@ -216,26 +215,26 @@ class Engine:
             )
         self.drain()
 
-    @contextmanager
-    def _command(self, command: str, message: str, **data: Any) -> Iterator[None]:
+    def _command(self, command: str, message: str, **data: Any) -> Self:
+        """Log a command, and return the context in which to carry it out."""
         self._take_over(command)
-        self.journal.log("command", message, command=command, **data)
-        with self._faults():
-            yield
+        if data:
+            self.journal.log("command", message, command=command, **data)
+        else:
+            self.journal.add_event("command", message, {"command": command})
+        return self
 
-    @contextmanager
-    def _faults(self) -> Iterator[None]:
-        """Retry the back end's faults. Any other is shown, and goes on to the caller."""
-        try:
-            yield
-        except BackendFault as fault:
-            self._fail(fault)
-        except Exception as error:
+    def __enter__(self) -> None:
+        """In this context a back end's fault is retried. Any other is shown, and goes on."""
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> bool:
+        if isinstance(error, BackendFault):
+            self._fail(error)
+        elif isinstance(error, Exception):
             self._own_fault = f"tracking stopped: {describe(error)}"
             self._show()
-            raise
-        finally:
-            self._update_status()
+        self._update_status()
+        return isinstance(error, BackendFault)
 
     def _fail(self, fault: BackendFault) -> None:
         # A program that we only follow cannot be taken up again where its shots broke off.

@@ -58,12 +58,15 @@ class Journal:
             self.log("warning", note)
 
     def log(self, kind: str, message: object, /, **data: Any) -> None:
-        kind, text, data = plain_entry(kind, message, data)
+        self.add_event(*plain_entry(kind, message, data))
+
+    def add_event(self, kind: str, text: str, data: dict[str, Any]) -> None:
+        """As `log`, for values that are known to be plain."""
         self._emit(Event(kind, self.counters.shots, self.counters.time_s, time.time(), text, data))
 
     def log_notices(self) -> None:
         """Raise the events that the recorder's thread has for us."""
-        if self.recorder:
+        if self.recorder and self.recorder.has_notices:
             for kind, message, data in self.recorder.take_notices():
                 self.log(kind, message, **data)
 

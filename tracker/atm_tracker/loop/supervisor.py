@@ -65,7 +65,8 @@ class Supervisor:
         self._dwell = build_dwell(config, backend.grid)
         edge, self._period_s = measure_edge(controller.probes[0]), 1 / config.loop.shot_rate_hz
         self._test, self._width_hz = LockTest(edge, config.lock.evidence), edge.sensitivity_hz
-        self.forecaster, self.pace = Forecaster(config, backend.grid), Pace(self._period_s)
+        self.forecaster = Forecaster(config, backend.grid)
+        self.pace = Pace(self._period_s, even=backend.evenly_spaced)
         self.last_shot = (-math.inf, time.monotonic())
         """Its time stamp, and when it arrived by the host's monotonic clock."""
         self.in_step_hz = 0.0

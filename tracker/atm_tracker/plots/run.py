@@ -8,54 +8,29 @@ from matplotlib.figure import Figure
 
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.errors import InputError
-from atm_tracker.base.spectrum import LogSpectrum
 from atm_tracker.base.units import hz
 from atm_tracker.plots.figures import new_figure
+from atm_tracker.plots.outline import RunOutline, Traces
 from atm_tracker.record.run import Run
-from atm_tracker.record.stretches import LockedStretches
 
-_COLUMNS = 100  # of the whole run, each with the range of its shots
-_CLOSE_UP = 1500
 _COLOURS = {"tracked": "tab:blue", "true": "tab:orange", "error": "tab:blue"}
 _HZ = ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1.0, "Hz"))
 _SECONDS = ((86_400.0, "days"), (3600.0, "h"), (60.0, "min"), (1.0, "s"), (1e-3, "ms"))
-Traces = dict[str, Floats]
 
 
 def plot_run(chunks: Iterable[Run], shots: int) -> Figure:
     """Plot the consecutive slices of a run of `shots` shots, in constant memory."""
-    stride, run, stretches = -(-shots // _COLUMNS), None, None
-    columns: dict[str, list[Floats]] = {}
-    spectra: dict[str, LogSpectrum] = {}
-    close_up: Traces = {}
+    sums = RunOutline(shots)
     for run in filter(len, chunks):
-        stretches = stretches or LockedStretches(run)
-        traces = {"tracked": run.carrier_hz - run.info.reference_hz}
-        if run.larmor_hz is not None:
-            traces["true"] = run.larmor_hz - run.info.reference_hz
-            traces["error"] = run.carrier_hz - run.larmor_hz
-        for stretch, continues in stretches.split(run._with(locked=run.confirmed)):
-            for name, trace in traces.items():
-                spectrum = spectra.setdefault(name, LogSpectrum(1 / stretches.period_s))
-                if not continues:
-                    spectrum.gap()
-                spectrum.add(trace[stretch])
-        # A search would set the scale, and so would the shots between a jump and its alarm.
-        traces["tracked"] = np.where(run.locked, traces["tracked"], np.nan)
-        if "error" in traces:
-            traces["error"] = np.where(run.confirmed, traces["error"], np.nan)
-        traces |= {"time": run.time_s, "unlocked": (~run.locked).astype(np.float64)}
-        for name, trace in traces.items():
-            close_up[name] = np.append(close_up.get(name, []), trace[-_CLOSE_UP:])[-_CLOSE_UP:]
-            columns.setdefault(name, []).append(_columns(trace, stride))
-    if run is None:
+        sums.add(run)
+    if (info := sums.info) is None:
         raise InputError("The run has no shots to plot.")
 
+    outline, close_up = sums.columns(), sums.close_up
     figure = new_figure(10, 6.5)
-    figure.suptitle(run.info.qubit, parse_math=False)
+    figure.suptitle(info.qubit, parse_math=False)
     (whole, last), (error, psd) = figure.subplots(2, 2)
-    outline = {name: np.concatenate(parts, axis=1) for name, parts in columns.items()}
-    label = f"frequency − {hz(run.info.reference_hz, None)}"
+    label = f"frequency − {hz(info.reference_hz, None)}"
     _draw(whole, outline, ("true", "tracked"), "whole run: lowest and highest", label)
     # After a large jump, the close-up needs a zero of its own.
     near_hz = close_up.get("true", close_up["tracked"])
@@ -63,24 +38,15 @@ def plot_run(chunks: Iterable[Run], shots: int) -> Figure:
     if abs(lowest_hz) > 10 * max(highest_hz - lowest_hz, 100):
         zero_hz = round(lowest_hz, -3)
         close_up |= {name: close_up[name] - zero_hz for name in close_up.keys() & _COLOURS}
-        label = f"frequency − {hz(run.info.reference_hz + zero_hz, 11)}"
+        label = f"frequency − {hz(info.reference_hz + zero_hz, 11)}"
     _draw(last, close_up, ("true", "tracked"), f"last {len(close_up['time']):,} shots", label)
     if "error" in outline:
         _draw_error(error, outline)
     else:
         close_up["error"] = np.diff(close_up["tracked"], append=np.nan)
         _draw(error, close_up, ("error",), "last steps", "step of the carrier")
-    _draw_spectra(psd, spectra)
+    _draw_spectra(psd, sums.spectra())
     return figure
-
-
-def _columns(trace: Floats, stride: int) -> Floats:
-    """Rows of each column's least value, greatest value, mean and mean square."""
-    starts, known = np.arange(0, len(trace), stride), ~np.isnan(trace)
-    values, counts = np.where(known, trace, 0), np.add.reduceat(known, starts, dtype=np.float64)
-    counts[counts == 0] = np.nan
-    means = [np.add.reduceat(power, starts) / counts for power in (values, np.square(values))]
-    return np.array([np.fmin.reduceat(trace, starts), np.fmax.reduceat(trace, starts), *means])
 
 
 def _unit(values: Iterable[Floats], units: tuple[tuple[float, str], ...]) -> tuple[float, str]:
@@ -141,14 +107,14 @@ def _draw_error(axes: Axes, outline: Traces) -> None:
     axes.set(ylabel=f"rms of carrier − Larmor ({unit})")
 
 
-def _draw_spectra(axes: Axes, spectra: dict[str, LogSpectrum]) -> None:
-    for name, spectrum in spectra.items():
-        if (result := spectrum.result()).psd.any():
+def _draw_spectra(axes: Axes, spectra: Traces) -> None:
+    for name, (frequency_hz, psd) in spectra.items():
+        if psd.any():
             colour, order = (
                 _COLOURS[name] if name != "error" else "tab:gray",
                 2 + (name == "tracked"),
             )
-            axes.loglog(result.frequency_hz, result.psd, color=colour, label=name, zorder=order)
+            axes.loglog(frequency_hz, psd, color=colour, label=name, zorder=order)
     axes.set(title="PSD while locked", xlabel="frequency (Hz)", ylabel="PSD (Hz²/Hz)")
     if axes.lines:
         axes.set_ylim(bottom=max(axes.get_ylim()[0], np.min(axes.lines[0].get_ydata()) / 1e3))

@@ -1,6 +1,8 @@
 """Read parts of a record's .npy files, also while they grow."""
 
+import struct
 from bisect import bisect_right
+from io import FileIO
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,8 +21,15 @@ class StoredArray(NamedTuple):
         return np.fromfile(self.path, self.dtype, stop - start, offset=offset)
 
     def rows_up_to(self, value: float) -> int:
-        """By the first field. A bisection on disk, since a week can bring millions of rows."""
-        return bisect_right(range(self.rows), value, key=lambda row: self.read(row, row + 1)[0][0])
+        """By the first field, of 8 bytes. It bisects on disk, as a week brings millions of rows."""
+        first = self.dtype[0]
+        with FileIO(self.path) as file:
+
+            def value_of(row: int) -> Any:
+                file.seek(self.offset + row * self.dtype.itemsize)
+                return struct.unpack("<" + "qd"[first.kind == "f"], file.read(8))[0]
+
+            return bisect_right(range(self.rows), value, key=value_of)
 
 
 def open_array(path: Path) -> StoredArray:

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _HEADER_BYTES = 256
+_MAGIC = np.lib.format.magic(1, 0) + (_HEADER_BYTES - 10).to_bytes(2, "little")
 _TRIES, _PAUSE_S = 20, 0.05  # while another program has a file
 T = TypeVar("T")
 
@@ -92,7 +93,7 @@ class AppendedArray(AppendedFile):
 
     def __init__(self, folder: Folder, name: str, dtype: np.dtype[Any]) -> None:
         super().__init__(folder, name)
-        self.dtype, self.rows = dtype, 0
+        self.dtype, self.rows, self._descr = dtype, 0, str(dtype.descr)
         try:
             self.append(self._header())
         except OSError:
@@ -111,9 +112,8 @@ class AppendedArray(AppendedFile):
         self._file.write(row.tobytes())
 
     def _header(self) -> bytes:
-        text = str({"descr": self.dtype.descr, "fortran_order": False, "shape": (self.rows,)})
-        start = np.lib.format.magic(1, 0) + (_HEADER_BYTES - 10).to_bytes(2, "little")
-        return (start + text.encode()).ljust(_HEADER_BYTES - 1) + b"\n"
+        text = f"{{'descr': {self._descr}, 'fortran_order': False, 'shape': ({self.rows},)}}"
+        return (_MAGIC + text.encode()).ljust(_HEADER_BYTES - 1) + b"\n"
 
 
 def replace_file(folder: Folder, name: str, data: bytes) -> None:

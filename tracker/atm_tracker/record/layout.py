@@ -5,6 +5,7 @@ import platform
 import uuid
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -96,6 +97,7 @@ def describe(
     )
 
 
+@cache
 def shot_row(*, late: bool, sigma: bool, larmor: bool) -> np.dtype[np.void]:
     """One shot on disk: 5 bytes, and up to 3 more, besides the simulator's truth."""
     fields = [("carrier", "<i4"), ("flags", "u1")]

@@ -18,9 +18,11 @@ from atm_tracker.record.arrays import StoredArray, open_array
 from atm_tracker.record.confirmed import unconfirmed_spans
 from atm_tracker.record.event_log import EventLog
 from atm_tracker.record.files import read_replaced, try_lock
+from atm_tracker.record.packing import fill_times, unpack, unpack_beside, unpack_truth
 from atm_tracker.record.run import Run
 
 _CHUNK = 2**18
+_SIGMAS_HZ = np.append(np.nan, 2.0 ** (np.arange(1, 256) / layout.SIGMA_STEPS_PER_OCTAVE))
 
 
 def load_run(folder: str | Path, start: int | None = None, stop: int | None = None) -> Run:
@@ -67,6 +69,7 @@ class Record:
             # A segment is empty for an instant, between its creation and its header.
             paths = [path for path in sorted(folder.glob("shots-*.npy")) if path.stat().st_size]
             self._segments = [open_array(path) for path in paths]
+            self._fields = {name for each in self._segments for name in each.dtype.names or ()}
             self._clock = open_array(folder / layout.CLOCK)
             first_format = self.info.format_version == 1
             self._beside = None if first_format else open_array(folder / layout.BESIDE)
@@ -95,66 +98,64 @@ class Record:
 
     def read(self, start: int | None = None, stop: int | None = None) -> Run:
         start, stop, _ = slice(start, stop).indices(len(self))
-        count = max(stop - start, 0)
-        names = {name for segment in self._segments for name in segment.dtype.names or ()}
-        shot = np.empty(count, dtype=np.int64)
-        fields = layout.shot_row(late=True, sigma=True, larmor=True)
-        columns = {name: np.zeros(count, fields[name]) for name in names | {"carrier", "flags"}}
+        count, grid = max(stop - start, 0), self.info.grid
+        shot, (carrier_hz, time_s) = np.empty(count, dtype=np.int64), np.empty((2, count))
+        (outcome, probe), locked = np.empty((2, count), np.uint8), np.empty(count, bool)
+        larmor_hz = np.empty(count) if "larmor_offset_hz" in self._fields else None
+        sigma_hz = np.full(count, np.nan) if "sigma" in self._fields else None
         done = 0
         for segment in self._segments:
             first, last = min(max(start, 0), segment.rows), min(max(stop, 0), segment.rows)
             start, stop = start - segment.rows, stop - segment.rows
-            if last > first:
-                rows, into = segment.read(first, last), slice(done, done + last - first)
-                shot[into] = _first_shot(segment) + np.arange(first, last)
-                for name in rows.dtype.names or ():
-                    columns[name][into] = rows[name]
-                done += last - first
-        flags, sigma, larmor = map(columns.get, ("flags", "sigma", "larmor_offset_hz"))
-        assert flags is not None
-        if sigma is not None:
-            sigma = np.where(sigma, 2.0 ** (sigma / layout.SIGMA_STEPS_PER_OCTAVE), np.nan)
-        carrier = columns["carrier"].astype(np.float64)
-        offset, check = self._beside_estimate(shot)
-        locked = (flags & 2).astype(bool)
-        time_s = self._times(shot) + columns.get("late_us", 0) * layout.LATE_UNIT_S
+            if last <= first:
+                continue
+            rows, into = segment.read(first, last), slice(done, done := done + last - first)
+            names, stored = rows.dtype.names or (), (rows["carrier"], rows["flags"])
+            columns = shot[into], carrier_hz[into], outcome[into], probe[into], locked[into]
+            unpack(_first_shot(segment) + first, stored, (grid.low_hz, grid.step_hz), columns)
+            self._fill_times(shot[into], time_s[into])
+            if "late_us" in names:
+                time_s[into] += rows["late_us"] * layout.LATE_UNIT_S
+            if larmor_hz is not None and "larmor_offset_hz" in names:
+                unpack_truth(rows["larmor_offset_hz"], self.info.reference_hz, larmor_hz[into])
+            elif larmor_hz is not None:
+                larmor_hz[into] = np.nan
+            if sigma_hz is not None and "sigma" in names:
+                sigma_hz[into] = _SIGMAS_HZ[rows["sigma"]]
+        played_hz, check = self._played(shot, carrier_hz)
         return Run(
             info=self.info,
             events=self.log,  # type: ignore[arg-type]
             folder=self.folder,
             shot=shot,
             time_s=time_s,
-            carrier_hz=self.info.grid.to_hz(carrier),
-            outcome=flags & np.uint8(1),
-            probe=flags >> np.uint8(2),
+            carrier_hz=carrier_hz,
+            outcome=outcome,
+            probe=probe,
             locked=locked,
-            larmor_hz=None if larmor is None else larmor.astype(float) + self.info.reference_hz,
-            sigma_hz=sigma,
-            played_hz=self.info.grid.to_hz(carrier + offset),
+            larmor_hz=larmor_hz,
+            sigma_hz=sigma_hz,
+            played_hz=played_hz,
             check=check,
             confirmed=self._confirmed(shot, locked),
             _wall=self._wall_clock(time_s),
         )
 
-    def _times(self, shot: NDArray[np.int64]) -> NDArray[np.float64]:
-        if not len(shot):
-            return np.zeros(0)
-        low, high = (self._clock.rows_up_to(number) for number in (shot[0], shot[-1]))
+    def _fill_times(self, shot: Ints, time_s: Floats) -> None:
+        low, high = (self._clock.rows_up_to(int(number)) for number in (shot[0], shot[-1]))
         clock = self._clock.read(max(low - 1, 0), max(high, 1))
-        row = np.searchsorted(clock["shot"], shot, side="right") - 1 if len(clock) > 1 else 0
-        return np.asarray(
-            clock["time_s"][row] + (shot - clock["shot"][row]) * clock["period_s"][row]
-        )
+        columns = clock["shot"].copy(), clock["time_s"].copy(), clock["period_s"].copy()
+        fill_times(shot, *columns, time_s)
 
-    def _beside_estimate(self, shot: Ints) -> tuple[Ints, Bools]:
-        """How far above its estimate each shot was played, and whether it was a check."""
-        offset, check = np.zeros(len(shot), np.int64), np.zeros(len(shot), bool)
+    def _played(self, shot: Ints, carrier_hz: Floats) -> tuple[Floats, Bools]:
+        """Where each shot was played, and whether it was a check."""
+        played_hz, check, grid = carrier_hz.copy(), np.zeros(len(shot), bool), self.info.grid
         if self._beside and len(shot):
-            rows = self._beside.read(*map(self._beside.rows_up_to, (shot[0] - 1, shot[-1])))
-            index = np.searchsorted(shot, rows["shot"])
-            kept = shot[index] == rows["shot"]  # The disk may have refused the shot itself.
-            offset[index[kept]], check[index[kept]] = rows["offset"][kept], rows["check"][kept]
-        return offset, check
+            ends = int(shot[0]) - 1, int(shot[-1])
+            rows = self._beside.read(*map(self._beside.rows_up_to, ends))
+            beside = rows["shot"], rows["offset"], rows["check"]
+            unpack_beside(*beside, grid.low_hz, grid.step_hz, shot, played_hz, check)
+        return played_hz, check
 
     def _confirmed(self, shot: Ints, locked: Bools) -> Bools:
         if not len(shot):
@@ -176,7 +177,9 @@ class Record:
 
     def _both_times(self, shot: Ints) -> tuple[Floats, Floats]:
         """Of shots whose numbers rise, by their own clock and by the wall clock."""
-        time_s = self._times(shot) if self._clock.rows else np.zeros(len(shot))
+        time_s = np.zeros(len(shot))
+        if self._clock.rows and len(shot):
+            self._fill_times(shot, time_s)
         for segment in self._segments if not self.info.evenly_spaced else ():
             for at in range(0, segment.rows, _CHUNK):
                 first, count = _first_shot(segment) + at, min(_CHUNK, segment.rows - at)

@@ -86,6 +86,10 @@ class Recorder:
     def add_ties(self, ties: Sequence[Tie]) -> None:
         self._put(partial(self._writer.write_ties, ties))
 
+    @property
+    def has_notices(self) -> bool:
+        return bool(self._notices)
+
     def take_notices(self) -> list[tuple[str, str, dict[str, Any]]]:
         """The kind, message and data of events that the loop should raise for us."""
         return [self._notices.popleft() for _ in range(len(self._notices))]

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from atm_tracker.base.arrays import Floats
+from atm_tracker.base.jit import lean_kernel
 from atm_tracker.record.run import Run
 
 
@@ -23,6 +25,13 @@ class LockedStretches:
 
     def split(self, chunk: Run) -> Iterator[tuple[slice, bool]]:
         """Each stretch in the next chunk, and whether it continues the one before."""
+        if chunk.locked.all() and not _pauses(chunk.time_s, self._pause_s):
+            continues, self._last_s = (
+                chunk.time_s[0] - self._last_s <= self._pause_s,
+                chunk.time_s[-1],
+            )
+            yield slice(0, len(chunk)), bool(continues)
+            return
         time_s = np.where(chunk.locked, chunk.time_s, np.nan)
         follows = np.diff(time_s, prepend=self._last_s) <= self._pause_s
         starts = chunk.locked & ~follows
@@ -31,3 +40,11 @@ class LockedStretches:
         self._last_s = time_s[-1]
         for start, end in zip(np.flatnonzero(starts), np.flatnonzero(ends), strict=True):
             yield slice(start, end + 1), bool(follows[start])
+
+
+@lean_kernel
+def _pauses(time_s: Floats, pause_s: float) -> int:
+    count = 0
+    for shot in range(len(time_s) - 1):
+        count += time_s[shot + 1] - time_s[shot] > pause_s
+    return count

@@ -8,7 +8,8 @@ from itertools import groupby
 import numpy as np
 from msgspec.structs import asdict
 
-from atm_tracker.base.arrays import Floats
+from atm_tracker.base.arrays import Bytes, Floats, Ints
+from atm_tracker.base.jit import lean_kernel, summing_kernel
 from atm_tracker.base.status import Health
 from atm_tracker.base.units import hz, seconds
 from atm_tracker.control.health import DENSE, measure_health
@@ -65,60 +66,112 @@ class Summary:
 
 def summarise(chunks: Iterable[Run]) -> Summary:
     """Summarise the consecutive slices of one run."""
-    shots = locked = counted = losses = 0
-    start_s = end_s = total_hz = squares = 0.0
-    lock_time_s = carrier_hz = origin_hz = None
-    true_hz, true_squares = 0.0, 0.0
-    checks: dict[int, Floats] = {}
-    for run in filter(len, chunks):
-        start_s, end_s = start_s if shots else float(run.time_s[0]), float(run.time_s[-1])
-        if not shots:
+    sums = RunningSummary()
+    for run in chunks:
+        sums.add(run)
+    return sums.result()
+
+
+class RunningSummary:
+    """`summarise`, for a caller that has more to do with each slice."""
+
+    def __init__(self) -> None:
+        self._shots = self._locked = self._losses = 0
+        self._start_s = self._end_s = self._origin_hz = 0.0
+        self._lock_time_s: float | None = None
+        self._carrier_hz: float | None = None
+        self._sums = np.zeros(5)  # shots, and the sums and squares of error and truth
+        self._checks: dict[int, Floats] = {}
+
+    def add(self, run: Run) -> None:
+        if not len(run):
+            return
+        if not self._shots:
             changes = (event for event in run._news("lock") if event.data["state"] != "held")
-            stretches = groupby(changes, lambda event: event.data["state"])
-            lost_at = np.array([next(group).shot for state, group in stretches if state == "lost"])
-        losses += int(np.count_nonzero((run.shot[0] <= lost_at) & (lost_at <= run.shot[-1])))
-        _count_checks(run, checks)
-        shots, first = shots + len(run), 0
-        if len(good := np.flatnonzero(run.locked)):
-            locked, carrier_hz = locked + len(good), float(run.carrier_hz[good[-1]])
-            if lock_time_s is None:
-                first = int(good[0])
-                lock_time_s = float(run.time_s[first]) - start_s
-        if lock_time_s is not None and run.larmor_hz is not None:
-            error = run.carrier_hz[first:] - run.larmor_hz[first:]
-            counted, total_hz = counted + len(error), total_hz + float(error.sum())
-            squares += float(error @ error)
-            origin_hz = origin_hz or float(run.larmor_hz[first])
-            drift = run.larmor_hz[first:] - origin_hz
-            true_hz, true_squares = (
-                true_hz + float(drift.sum()),
-                true_squares + float(drift @ drift),
-            )
-    spread = max(true_squares - true_hz**2 / max(counted, 1), 0)
-    return Summary(
-        shots=shots,
-        duration_s=(end_s - start_s) * shots / max(shots - 1, 1),
-        lock_time_s=lock_time_s,
-        locked_fraction=locked / max(shots, 1),
-        losses=losses,
-        rms_error_hz=math.sqrt(squares / counted) if counted else None,
-        mean_error_hz=total_hz / counted if counted else None,
-        last_locked_carrier_hz=carrier_hz,
-        untracked_rms_hz=math.sqrt(spread / counted) if counted else None,
-        **asdict(_health(checks) or Health()),
-    )
+            states = groupby(changes, lambda event: event.data["state"])
+            self._lost_at = np.array([next(each).shot for state, each in states if state == "lost"])
+            self._start_s = float(run.time_s[0])
+        self._shots, self._end_s, first = self._shots + len(run), float(run.time_s[-1]), 0
+        self._losses += int(
+            ((run.shot[0] <= self._lost_at) & (self._lost_at <= run.shot[-1])).sum()
+        )
+        _count_checks(run, self._checks)
+        if locked := int(np.count_nonzero(run.locked)):
+            last = -1 if run.locked[-1] else -1 - run.locked[::-1].argmax()
+            self._locked, self._carrier_hz = self._locked + locked, float(run.carrier_hz[last])
+            if self._lock_time_s is None:
+                first = int(run.locked.argmax())
+                self._lock_time_s = float(run.time_s[first]) - self._start_s
+        if self._lock_time_s is not None and run.larmor_hz is not None:
+            self._origin_hz = self._origin_hz or float(run.larmor_hz[first])
+            self._sums += _sums(run.carrier_hz[first:], run.larmor_hz[first:], self._origin_hz)
+
+    def result(self) -> Summary:
+        shots, (counted, total_hz, squares, true_hz, true_squares) = (
+            self._shots,
+            self._sums.tolist(),
+        )
+        spread = max(true_squares - true_hz**2 / max(counted, 1), 0)
+        return Summary(
+            shots=shots,
+            duration_s=(self._end_s - self._start_s) * shots / max(shots - 1, 1),
+            lock_time_s=self._lock_time_s,
+            locked_fraction=self._locked / max(shots, 1),
+            losses=self._losses,
+            rms_error_hz=math.sqrt(squares / counted) if counted else None,
+            mean_error_hz=total_hz / counted if counted else None,
+            last_locked_carrier_hz=self._carrier_hz,
+            untracked_rms_hz=math.sqrt(spread / counted) if counted else None,
+            **asdict(_health(self._checks) or Health()),
+        )
+
+
+@summing_kernel
+def _sums(carrier_hz: Floats, larmor_hz: Floats, origin_hz: float) -> tuple[float, ...]:
+    errors = error_squares = drifts = drift_squares = 0.0
+    for shot in range(len(carrier_hz)):
+        error, drift = carrier_hz[shot] - larmor_hz[shot], larmor_hz[shot] - origin_hz
+        errors, error_squares = errors + error, error_squares + error**2
+        drifts, drift_squares = drifts + drift, drift_squares + drift**2
+    return float(len(carrier_hz)), errors, error_squares, drifts, drift_squares
 
 
 def _count_checks(run: Run, checks: dict[int, Floats]) -> None:
     """Add the confirmed checks to the counts by distance in Hz."""
     index = np.flatnonzero(run.check & run.confirmed)
-    crowded = np.diff(index, prepend=-DENSE - 1) <= DENSE
-    offset_hz = run.played_hz[index] - run.carrier_hz[index]
-    flips = run.probe[index] == (offset_hz < 0)
-    cell, distance_hz = 2 * flips + (run.outcome[index] != flips), np.rint(np.abs(offset_hz))
-    for each in np.unique(distance_hz):
-        counts = np.bincount((4 * crowded + cell)[distance_hz == each], minlength=8)
-        checks[int(each)] = checks.get(int(each), np.zeros((2, 2, 2))) + counts.reshape(2, 2, 2)
+    table, done = np.zeros((8, 9)), 0  # Rows of a distance and its counts. There are mostly two.
+    while done < len(index):
+        table[:] = 0
+        done = _tally(index, done, run.played_hz, run.carrier_hz, run.probe, run.outcome, table)
+        for distance_hz, *counts in table[table[:, 1:].any(axis=1)].tolist():
+            checks[int(distance_hz)] = checks.get(int(distance_hz), 0) + np.reshape(
+                counts, (2, 2, 2)
+            )
+
+
+@lean_kernel
+def _tally(
+    index: Ints,
+    start: int,
+    played_hz: Floats,
+    carrier_hz: Floats,
+    probe: Bytes,
+    outcome: Bytes,
+    table: Floats,
+) -> int:
+    """Count from `start` on, until the table has no row left. Returns the stop."""
+    rows = 0
+    for at in range(start, len(index)):
+        shot, row = index[at], 0
+        offset_hz = played_hz[shot] - carrier_hz[shot]
+        while row < rows and table[row, 0] != np.rint(abs(offset_hz)):
+            row += 1
+        if row == len(table):
+            return at
+        table[row, 0], rows = np.rint(abs(offset_hz)), max(rows, row + 1)
+        crowded, flips = at > 0 and shot - index[at - 1] <= DENSE, probe[shot] == (offset_hz < 0)
+        table[row, 1 + 4 * crowded + 2 * flips + (outcome[shot] != flips)] += 1
+    return len(index)
 
 
 def _health(checks: dict[int, Floats]) -> Health | None:

@@ -16,6 +16,7 @@ from atm_tracker.base.status import Event
 from atm_tracker.base.units import parse_quantity
 from atm_tracker.record import layout
 from atm_tracker.record.files import AppendedArray, AppendedFile, Folder, replace_file, try_lock
+from atm_tracker.record.packing import pack, pack_beside, pack_truth
 from atm_tracker.record.turns import Pattern
 
 _RESERVE_BYTES = 2**15  # besides run.json's own: for the last events, if the disk is full
@@ -62,16 +63,17 @@ class Writer:
             sigma=block.sigma_hz is not None or self._has("sigma"),
             larmor=block.larmor_hz is not None,
         )
-        rows = np.zeros(len(block), dtype=dtype)
-        rows["carrier"] = block.estimates()
-        rows["flags"] = block.outcome + 2 * locked.view(np.uint8) + 4 * block.probe
+        rows = np.empty(len(block), dtype=dtype)
+        pack(block.estimates(), block.outcome, block.probe, locked, rows["carrier"], rows["flags"])
         if late_s is not None:
             rows["late_us"] = np.rint(late_s / layout.LATE_UNIT_S)
         if block.sigma_hz is not None:
             octaves = np.log2(np.maximum(block.sigma_hz, 1))
             rows["sigma"] = np.clip(np.rint(layout.SIGMA_STEPS_PER_OCTAVE * octaves), 1, 255)
+        elif self._has("sigma"):
+            rows["sigma"] = 0
         if block.larmor_hz is not None:
-            rows["larmor_offset_hz"] = block.larmor_hz - self._info.reference_hz
+            pack_truth(block.larmor_hz, self._info.reference_hz, rows["larmor_offset_hz"])
         segment = self._segment
         if not (
             segment
@@ -153,12 +155,9 @@ class Writer:
         return len(text)
 
     def _write_beside(self, first_shot: int, block: Block) -> None:
-        estimate, check = block.estimates(), block.checks()
-        if len(index := np.flatnonzero(check | (block.carrier != estimate))):
-            rows = np.empty(len(index), dtype=layout.BESIDE_ROW)
-            rows["shot"], rows["check"] = first_shot + index, check[index]
-            rows["offset"] = block.carrier[index] - estimate[index]
-            self._beside.extend(rows)
+        rows = np.empty(len(block), dtype=layout.BESIDE_ROW)
+        if count := pack_beside(first_shot, block.carrier, block.estimates(), block.checks(), rows):
+            self._beside.extend(rows[:count])
 
     def _keep_time(self, first_shot: int, time_s: Floats) -> Floats | None:
         """Add clock rows until they predict `time_s`. Returns what is left, for uneven shots."""
