@@ -2,7 +2,7 @@
 
     python dev.py demo    track a simulated qubit, and save the record and a plot
     python dev.py live    start the demo as a service, with its live view
-    python dev.py test    run the tests; further arguments go to pytest
+    python dev.py test    run the tests, or with --quick a minute of them; the rest goes to pytest
     python dev.py docs    build the manual as a site that works offline, in site/
     python dev.py lint    run ruff, mypy and import-linter
 

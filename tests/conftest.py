@@ -2,17 +2,42 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 from hypothesis import settings
+from tqdm import tqdm
 
 from atm_tracker.cli.main import main
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+tqdm.monitor_interval = 0  # or the progress bar of a QCoDeS sweep would leave its thread
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the tests marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+@pytest.fixture(autouse=True)
+def no_thread_is_left():
+    """It is set up first, and so checks after the test's other fixtures have closed."""
+    before = set(threading.enumerate())
+    yield
+    deadline_s = time.monotonic() + 20  # Some end just after they are told to, as gRPC's do.
+    for thread in set(threading.enumerate()) - before:
+        if not isinstance(thread, threading._DummyThread):
+            thread.join(max(deadline_s - time.monotonic(), 0))
+            assert not thread.is_alive(), f"the test left the thread {thread.name!r} running"
 
 
 @pytest.fixture(scope="session")

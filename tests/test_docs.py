@@ -66,5 +66,5 @@ def test_the_site_builds_and_is_searchable_with_no_network(tmp_path, page):
     asked = []
     page.on("request", lambda request: asked.append(request.url))
     page.goto((tmp_path / "site/search.html").as_uri() + "?q=retrack")
-    page.get_by_role("link", name="atm_tracker.Tracker.retrack").wait_for()
+    page.get_by_role("link", name="atm_tracker.Tracker.retrack", exact=True).wait_for()
     assert all(url.startswith(("file:", "data:")) for url in asked)

@@ -40,12 +40,6 @@ def station(repo, tmp_path):
     return write
 
 
-@pytest.fixture(autouse=True)
-def no_progress_thread(monkeypatch):
-    """QCoDeS's progress bars would start a thread that never ends."""
-    monkeypatch.setattr("tqdm.std.tqdm.monitor_interval", 0)
-
-
 @pytest.fixture
 def awg_model(repo):
     """The replacements that give the shipped Station another AWG, with its own levels."""

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import xarray
 
 from atm_tracker import iter_run, load_config, load_run
+from atm_tracker.analysis import export_run
 
 # The last shot's time, carrier, truth and sigma; the sums of outcome, probe and locked; the events.
 SAMPLES = {
@@ -41,3 +43,36 @@ def test_a_record_of_format_2_opens_whole_and_in_slices(repo):
         assert np.array_equal(
             getattr(run[200:900], name), getattr(load_run(folder, 200, 900), name)
         )
+
+
+def test_a_record_of_format_3_opens_whole_with_its_turns(repo):
+    run = load_run(repo / "tests/records/v3-turns")
+    masks = (run.outcome, run.probe, run.locked, run.check, run.confirmed)
+    assert [mask.sum() for mask in masks] == [681, 650, 1185, 118, 672]
+    assert sum(event.data.get("command") == "hold" for event in run.events) == 20
+    assert run.time_s[1205] - run.time_s[1204] == pytest.approx(0.0101)
+
+
+@pytest.mark.parametrize(
+    ("sample", "record"),
+    [("export-v1.h5", "v1-simulated"), ("export-v2.h5", "v2-jump"), ("export-v2.csv", "v2-jump")],
+)
+def test_todays_export_holds_all_that_a_released_one_did(repo, tmp_path, sample, record):
+    paths = repo / "tests/records" / sample, tmp_path / sample
+    export_run(repo / "tests/records" / record, paths[1], start=200, stop=280)
+    if sample.endswith(".csv"):
+        old, new = (np.genfromtxt(path, delimiter=",", names=True) for path in paths)
+        names = old.dtype.names
+        assert new.dtype.names[: len(names)] == names
+    else:
+        old, new = (xarray.load_dataset(path, engine="h5netcdf") for path in paths)
+        names = list(old.variables)
+        assert old.format_version == int(sample[8])
+        assert all(old[name].units == new[name].units for name in names)
+        for key in old.attrs.keys() - {"format_version", "events"}:
+            assert old.attrs[key] == new.attrs[key]
+    assert len(names) >= 7
+    for name in names:
+        assert old[name].dtype == new[name].dtype
+        if not name.startswith("frequency"):  # An estimate in hindsight may get better.
+            np.testing.assert_array_equal(old[name], new[name])
