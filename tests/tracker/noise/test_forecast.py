@@ -229,3 +229,16 @@ def test_retrack_for_gives_up_without_a_lock():
         pytest.raises(BackendError, match="No lock after 2,000 shots: no resonance"),
     ):
         tracker.retrack_for(0.01, 1e5, max_shots=2000)
+
+
+def test_a_forecast_that_skips_most_shots_is_still_right(lab):
+    (tracker, qubit), misses = lab, []
+    forecaster = tracker._engine.supervisor.forecaster
+    forecaster.shots_per_s = 700
+    for _ in range(100):
+        tracker.run(1750)
+        frequency_hz, sigma_hz = tracker.forecast().best_for(0)
+        misses.append((frequency_hz - qubit.frequency_hz) / sigma_hz)
+    assert forecaster._learner.shots < 18_000
+    assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(1, abs=0.25)
+    assert sigma_hz < 4e3

@@ -1,5 +1,6 @@
 """Keep the last blocks, and bring the model of the noise up to date only when it is asked."""
 
+import math
 import threading
 from collections import deque
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from atm_tracker.noise.learner import Expected, Learner
 from atm_tracker.pulses.probe import Probe
 
 _MAX_SHOTS, _MAX_BLOCKS = 2**16, 2**12  # that wait. Older ones are dropped unseen
+_FEWEST = 128  # shots, in which the filter finds the qubit again after some were skipped
 
 
 class _Waiting(NamedTuple):
@@ -38,6 +40,8 @@ class Forecaster:
         self._learner: Learner | None = None
         self._probes: Sequence[Probe] = ()
         self._next_shot = -1  # of those that the learner takes
+        self.shots_per_s = self._asked_s = 0.0
+        """If not 0, `forecast` takes only the last so many shots of each second."""
         self._low_hz = grid.low_hz - config.loop.carrier_hz
 
     def add(
@@ -53,6 +57,9 @@ class Forecaster:
 
     def forecast(self, now_s: float) -> Forecast | None:
         with self._busy:
+            if self.shots_per_s:
+                self._skip_all_but(max(round(self.shots_per_s * (now_s - self._asked_s)), _FEWEST))
+                self._asked_s = now_s
             return learner.forecast(now_s) if (learner := self._caught_up()) else None
 
     def expected(self, time_s: float) -> Expected | None:
@@ -66,6 +73,19 @@ class Forecaster:
             learner = self._caught_up()
             assert learner
             return learner.after_shots(now_s, shots, period_s, lag_s)
+
+    def _skip_all_but(self, shots: int) -> None:
+        """To the filter, the shots that it skips are a pause."""
+        waiting = self._waiting
+        excess = sum(each.stop - each.start for each in waiting.copy()) - shots
+        while excess > 0 and waiting:
+            first = waiting.popleft()
+            start = min(first.start + excess, first.stop)
+            excess -= start - first.start
+            if first.first_shot + first.start == self._next_shot:
+                self._next_shot = first.first_shot + start
+            if start < first.stop:
+                waiting.appendleft(first._replace(start=start))
 
     def _caught_up(self) -> Learner | None:
         for _ in range(len(self._waiting)):
@@ -81,6 +101,10 @@ class Forecaster:
             _fill(rows, start, *columns, self._low_hz, self._grid.step_hz, fresh)
             self._next_shot = first_shot + stop
             self._learner.take(rows)
+            if not math.isfinite(
+                self._learner.filter.mean.item(0)
+            ):  # It must not end the tracking.
+                self._learner = None
         return self._learner
 
 

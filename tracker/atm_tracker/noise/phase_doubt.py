@@ -18,6 +18,7 @@ SHOTS = 64
 """Between two reviews, and the least that one looks back over."""
 _WANDERING = (1e-10, 1e-4)  # its wander and its slip, which the filter reaches only on evidence
 _IN_STEP = 0.6  # of phases that all agree. Turns of a quarter cycle have that much
+_TURNS = 8  # that a review looks back over, as two or three may agree by chance
 _WELL_KNOWN = 30  # a tone's power over its variance
 
 
@@ -57,5 +58,8 @@ def power_of(state: Filter, at: int) -> tuple[float, float]:
 def keeps_time(time_s: Floats, angular: float) -> bool:
     """Whether shots meet a tone at one phase, or half a cycle from it, over three cycles."""
     first = int(time_s.searchsorted(time_s[-1] - 6 * math.pi / angular)) - 1
-    recent_s = time_s[min(first, len(time_s) - SHOTS) :]
+    waits_s = np.diff(time_s[-_TURNS * SHOTS :])
+    ends = np.flatnonzero(waits_s > 3 * waits_s.min()) - len(waits_s)  # of turns, from the last
+    shots = max(SHOTS, -ends[-_TURNS:][0]) if len(ends) else SHOTS
+    recent_s = time_s[min(first, len(time_s) - shots) :]
     return first >= 0 and abs(np.exp(2j * angular * recent_s).sum()) > _IN_STEP * len(recent_s)

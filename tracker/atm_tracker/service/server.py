@@ -21,6 +21,7 @@ from atm_tracker.service.publisher import Publisher
 from atm_tracker.service.served import ServedQubit, summary
 from atm_tracker.service.sockets import Sockets
 
+_FORECAST_SHOTS_PER_S = 20_000  # of all qubits. Their forecasts then take about a tenth of a core
 _STOP_S = 120.0  # for the back end to end its block and close
 
 
@@ -60,6 +61,10 @@ class Service:
             name: ServedQubit(tracker, simulated=simulated, round_s=round_s)
             for name, tracker in self.trackers.items()
         }
+        for tracker in self.trackers.values():
+            tracker._engine.supervisor.forecaster.shots_per_s = _FORECAST_SHOTS_PER_S / len(
+                self._qubits
+            )
         self.publish_address, self.control_address = (
             sockets.publish_address,
             sockets.control_address,
