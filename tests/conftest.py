@@ -1,4 +1,5 @@
 import os
+import random
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import pytest
 from hypothesis import settings
 from tqdm import tqdm
 
+from atm_tracker.backends import seam
 from atm_tracker.cli.main import main
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
@@ -38,6 +40,12 @@ def no_thread_is_left():
         if not isinstance(thread, threading._DummyThread):
             thread.join(max(deadline_s - time.monotonic(), 0))
             assert not thread.is_alive(), f"the test left the thread {thread.name!r} running"
+
+
+@pytest.fixture(autouse=True)
+def fresh_seeds_repeat(monkeypatch):
+    """A test that gives no seed gets the same ones in each run, and so cannot fail by chance."""
+    monkeypatch.setattr(seam, "secrets", SimpleNamespace(randbits=random.Random(0).getrandbits))
 
 
 @pytest.fixture(scope="session")

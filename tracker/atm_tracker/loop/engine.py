@@ -69,7 +69,7 @@ class Engine:
 
     def length(self, shots: float | None, duration_s: float | None) -> Length:
         """That of a run which the user starts now."""
-        self.supervisor.new_turn()
+        self.supervisor.since.new_turn = True
         return Length(shots, duration_s, self.config.loop.shot_rate_hz, self.journal.counters)
 
     def step(self, max_shots: int | None) -> int:
@@ -99,7 +99,7 @@ class Engine:
 
     def resume(self) -> None:
         with self._command("resume", "resume"):
-            self.supervisor.new_turn()
+            self.supervisor.since.new_turn = True
             try:
                 if self._own_fault:
                     self.supervisor.doubt()
@@ -137,8 +137,8 @@ class Engine:
         """Now, on the shots' clock."""
         with suppress(BackendFault):  # The next block will meet that fault too, and deal with it.
             if not (self._closed or self.retries.fault):
-                return self.supervisor.now_s()
-        return self.supervisor.host_now_s()
+                return self.supervisor.since.now_s()
+        return self.supervisor.since.host_now_s()
 
     def forecast(self, now_s: float) -> Forecast:
         """Any thread may call this."""

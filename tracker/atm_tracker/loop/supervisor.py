@@ -1,7 +1,6 @@
 """Decide what the next block is: tracking, or a dwell for the search. And judge the last one."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -21,11 +20,12 @@ from atm_tracker.control.checks import CALM, DOUBT, DOUBTS, MOST_DOUBT
 from atm_tracker.lock.finder import Finder
 from atm_tracker.lock.lock_test import CHECKING, LockTest, Verdict
 from atm_tracker.lock.neighbours import Limits
-from atm_tracker.lock.pause import Pace, cost_of
+from atm_tracker.lock.pause import cost_of
 from atm_tracker.lock.phase import SEARCH_DUE, Phase
 from atm_tracker.lock.search import DWELL, Dwells
 from atm_tracker.loop.forecaster import Forecaster
 from atm_tracker.loop.retries import BackendFault, call_backend
+from atm_tracker.loop.since import SinceLastShot
 from atm_tracker.noise.learner import Expected
 from atm_tracker.pulses.edge import measure_edge
 
@@ -66,12 +66,10 @@ class Supervisor:
         edge, self._period_s = measure_edge(controller.probes[0]), 1 / config.loop.shot_rate_hz
         self._test, self._width_hz = LockTest(edge, config.lock.evidence), edge.sensitivity_hz
         self.forecaster = Forecaster(config, backend.grid)
-        self.pace = Pace(self._period_s, even=backend.evenly_spaced)
-        self.last_shot = (-math.inf, time.monotonic())
-        """Its time stamp, and when it arrived by the host's monotonic clock."""
+        self.since = SinceLastShot(backend, self._period_s)
+        self.pace = self.since.pace
         self.in_step_hz = 0.0
         """The frequency of a tone that the last turns all met at one phase, or 0."""
-        self._new_turn = self._stopped = False
         self._dense_checks = 0  # that the next block opens with
         self._test.expect(config.lock.contrast)
         self._finder = Finder(config, backend.grid, announce, self._test.expect)
@@ -135,16 +133,6 @@ class Supervisor:
         if self.tracking:
             self._track_from(self.carrier)
 
-    def host_now_s(self) -> float:
-        """Now on the shots' clock, as the host's clock has it. Any thread may ask."""
-        last_s, arrived_s = self.last_shot
-        return max(last_s, 0.0) + time.monotonic() - arrived_s
-
-    def now_s(self) -> float:
-        """When the next shot could be played."""
-        time_s = call_backend(self._backend.next_shot_s)
-        return self.host_now_s() if time_s is None else max(time_s, self.last_shot[0])
-
     def doubt(self, cost: float = 1.0) -> None:
         """The lock has to be shown anew, by as much as a pause of this cost asks for."""
         if self.tracking and (change := self._test.pause(cost, self.carrier)):
@@ -152,37 +140,29 @@ class Supervisor:
         if self.tracking and cost and self._backend.steerable and not self._test.proving:
             self._dense_checks = max(self._dense_checks, math.ceil(min(cost, 1) * _AFTER_HOLD))
 
-    def new_turn(self) -> None:
-        """The user has had the qubit since the last shot, or may have."""
-        self._new_turn = True
-
     def notice_pause(self) -> float | None:
         """Charge the time since the last shot. Returns when the next would be, if that is known."""
-        if not self.tracking or self.last_shot[0] == -math.inf:
-            return None
-        time_s = call_backend(self._backend.next_shot_s)
-        if time_s is not None or self._stopped:
-            wait_s = (self.host_now_s() if time_s is None else time_s) - self.last_shot[0]
-            if cost := cost_of(self.pace.pause_s(wait_s, in_run=not self._new_turn)):
-                self.doubt(cost)
+        time_s, cost = self.since.pause() if self.tracking else (None, 0.0)
+        if cost:
+            self.doubt(cost)
         return time_s
 
     def prepare(self) -> None:
         """Before a block: carry the controller over the time since the last shot."""
         if not self.tracking:
             return
-        time_s, expected = self.notice_pause(), None
-        if time_s is not None and self._new_turn and self._backend.steerable:
-            paused = time_s - self.last_shot[0] > 1.5 * self.pace.usual_s
+        time_s, expected, since = self.notice_pause(), None, self.since
+        if time_s is not None and since.new_turn and self._backend.steerable:
+            paused = time_s - since.last_s > 1.5 * since.pace.usual_s
             expected = self.forecaster.expected(time_s) if paused else None
         if time_s is not None and expected:
             # The first use of the forecast, or a search for tones, takes a while.
-            if (later_s := self.now_s()) - time_s > self._period_s:
+            if (later_s := since.now_s()) - time_s > self._period_s:
                 time_s, expected = later_s, self.forecaster.expected(later_s) or expected
             self._start_from(expected, time_s)
         elif time_s is not None:
             self._state = self._controller.catch_up(self._state, time_s)
-        if self._dense_checks and (time_s is not None or self._stopped):
+        if self._dense_checks and (time_s is not None or since.stopped):
             self._state = self._controller.densify_checks(self._state, CALM + self._dense_checks)
         self._dense_checks = 0
 
@@ -193,12 +173,12 @@ class Supervisor:
             controller, shots = self._dwell, min(shots, DWELL - len(self._seen))
         elif self._backend.can_take_back:
             shots = min(shots, _FIRST_BLOCK + self._shots - self._tracked_from)
-        self.playing, self._stopped = True, False
+        self.playing, self.since.stopped = True, False
         return self._take(*call_backend(self._play, controller, shots))
 
     def drain(self) -> Judged | None:
         """Stop a device that plays on, and judge what it played meanwhile."""
-        self.playing, self._stopped = False, True
+        self.playing, self.since.stopped = False, True
         self._check.forget_silence()
         rest = call_backend(self._stop) if self._backend.steerable else None
         return None if rest is None else self._take(*rest)
@@ -223,7 +203,7 @@ class Supervisor:
             self.doubt(cost)
         self.in_step_hz = expected.in_step_hz
         if expected.suspect or not self._test.in_sight:  # The rule leads, and the tones move it.
-            before = self.forecaster.expected(self.last_shot[0] + self._period_s) or expected
+            before = self.forecaster.expected(self.since.last_s + self._period_s) or expected
             frequency_hz = grid.to_hz(self.carrier) + sum(z.real for _, z in expected.tones)
             frequency_hz -= sum(z.real for _, z in before.tones)
         carrier = min(max(round((frequency_hz - grid.low_hz) / grid.step_hz), 0), grid.top)
@@ -283,7 +263,7 @@ class Supervisor:
     def _take(self, block: Block, state: State) -> Judged:
         if self.tracking:
             block = self._completed(block)
-            verdict = self._test.judge(block, self._shots, self._pauses(block))
+            verdict = self._test.judge(block, self._shots, self.since.pauses_in(block))
             if verdict.judged < len(block) and self._backend.can_take_back:
                 block, state = call_backend(self._backend.take_back, verdict.judged)
                 self._check.last_s = float(block.time_s[-1])
@@ -296,17 +276,9 @@ class Supervisor:
             self._seen = np.append(self._seen, block.outcome)
             verdict = Verdict(np.zeros(len(block), dtype=bool), [], len(block))
         if shots := len(block):
-            if not self._backend.evenly_spaced:
-                before = [] if self._new_turn or not self._shots else [self.last_shot[0]]
-                self.pace.follow(before + block.time_s[:8].tolist())
-            self.last_shot, self._new_turn = (block.time_s.item(-1), time.monotonic()), False
+            self.since.arrived(block)
         self._state, self._shots = state, self._shots + shots
         return Judged(block, verdict, self.tracking)
-
-    def _pauses(self, block: Block) -> list[tuple[int, float]]:
-        return (
-            self.pace.pauses(self.last_shot[0], block.time_s) if self._shots and len(block) else []
-        )
 
     def _completed(self, block: Block) -> Block:
         """`block` with its estimates and checks, for a back end that says only what it played."""

@@ -67,7 +67,7 @@ class ServedQubit:
             holders=list(self._holders),
             shots_left=0 if left is None else max(left, 1),
             warnings=tuple(self.feed.warnings()),
-            forecast=engine.forecast(engine.supervisor.host_now_s()),
+            forecast=engine.forecast(engine.supervisor.since.host_now_s()),
         )
 
     def carry_out(self, command: Command) -> None:
