@@ -2,8 +2,11 @@
 
 import math
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
+from numbers import Real
 from typing import Any
 
 from qcodes.instrument import InstrumentBase, InstrumentChannel
@@ -11,10 +14,11 @@ from qcodes.parameters import Parameter, ParameterBase
 from qcodes.validators import Numbers
 
 from atm_drivers.qcodes.carrier import frequency_parameter
-from atm_tracker import Client, Status, Tracker
+from atm_tracker import Client, Forecast, Status, Tracker
 from atm_tracker.driver_api import BackendError, InputError, hz
 
 _MORE_SHOTS = 50  # enough, as a rule, to show the lock anew
+_WAITING_SHOTS = 500  # between two looks at the clock
 _BUSY_S = 600.0  # for how long to wait for another thread's retrack
 _SLOWEST_SHOT_S = 0.1  # for how long to wait for a service
 
@@ -39,6 +43,9 @@ class OneQubit(InstrumentBase):
 
     def _follow(self, tracker: Tracker | Client) -> None:
         self._tracker, self._targets = tracker, dict[ParameterBase, float]()
+        self._duration_s: float | None = None
+        self._pushed_hz: float | None = None
+        self._followers = list[Callable[[float], None]]()  # the measurements that are open
         self.metadata["config"] = (
             tracker.config.resolved()
             if isinstance(tracker, Tracker)
@@ -53,7 +60,7 @@ class OneQubit(InstrumentBase):
 
         self.frequency = add("frequency", "carrier_hz", "Tracked frequency", unit="Hz")
         self.lock_state = add("lock_state", "state", "Lock state")
-        self.locked = self.add_parameter("locked", get_cmd=lambda: _is_good(self._status()))
+        self.locked = self.add_parameter("locked", get_cmd=lambda: is_good(self._status()))
         self.gain = add("gain", "gain_hz", "Gain", unit="Hz", set_cmd=self._fix, vals=Numbers(0))
         self.shots = add("shots", "shots", "Shots played")
 
@@ -68,29 +75,105 @@ class OneQubit(InstrumentBase):
         self.false_down = measured("false_down", "false_down", "False zeros")
         self.edge_width = measured("edge_width", "edge_width_hz", "Effective edge width", unit="Hz")
 
-    def push_to(self, parameter: ParameterBase, offset_hz: float = 0.0) -> None:
-        """From now on, `retrack` and `push` set `parameter` to the frequency plus `offset_hz`."""
+    def forecast(self) -> Forecast:
+        """Where the qubit will be, and how surely. It plays no shot."""
+        with self._alone():
+            return self._tracker.forecast()
+
+    def push_to(
+        self, parameter: ParameterBase, offset_hz: float = 0.0, *, duration_s: float | None = None
+    ) -> None:
+        """From now on, `retrack` and `push` set `parameter` to the frequency plus `offset_hz`.
+
+        With `duration_s`, this qubit's frequency is the forecast's best constant for so long.
+        """
         if not math.isfinite(offset_hz):
             raise InputError(f"offset_hz: {offset_hz} must be finite.")
+        check_times(duration_s)
         self._targets[frequency_parameter(parameter, "parameter")] = offset_hz
+        self._duration_s = self._duration_s if duration_s is None else duration_s
 
-    def push(self) -> float:
+    def push(self, *, duration_s: float | None = None) -> float:
         """Set those parameters now, and return the frequency. It refuses without a lock."""
-        return self._push(self._status())
+        check_times(duration_s)
+        return self._push(self._status(), duration_s)
 
-    def retrack(self, shots: int = 50, *, max_shots: int = 5000) -> float:
-        """Track for `shots` shots, or on until they show a lock. Then hold, and push."""
+    def retrack(
+        self,
+        shots: int = 50,
+        *,
+        max_shots: int = 5000,
+        duration_s: float | None = None,
+        wait_s: float = 0.0,
+    ) -> float:
+        """Track for `shots` shots, or on until they show a lock. Then hold, and push.
+
+        It gives up after `max_shots`, but not before `wait_s`. `duration_s` is that of `push_to`.
+        """
+        check_times(duration_s, wait_s)
         with self._alone():
-            status = self._until_good(shots, max_shots)
-        return self._push(status)
+            status = self._until_good(shots, max_shots, wait_s)
+        return self._push(status, duration_s)
 
-    def action(self, shots: int = 50, *, max_shots: int = 5000) -> Callable[[], None]:
+    def retrack_for(
+        self,
+        duration_s: float,
+        max_error_hz: float,
+        *,
+        constant: bool = True,
+        max_shots: int = 50_000,
+        wait_s: float = 0.0,
+    ) -> Forecast:
+        """`Tracker.retrack_for`, which then pushes the best constant for `duration_s`."""
+        check_times(duration_s, wait_s)
+        tracker, until_s = self._own_tracker("retrack_for"), time.monotonic() + wait_s
+        play = partial(
+            tracker.retrack_for, duration_s, max_error_hz, constant=constant, max_shots=max_shots
+        )
+        with self._alone():
+            try:
+                forecast = play()
+            except BackendError:
+                if (left_s := until_s - time.monotonic()) <= 0:
+                    raise
+                self._refuse_unless_good(self._until_good(_MORE_SHOTS, 0, left_s))
+                forecast = play()
+        self._push(tracker.status, duration_s)
+        return forecast
+
+    def action(
+        self,
+        shots: int = 50,
+        *,
+        max_shots: int = 5000,
+        duration_s: float | None = None,
+        wait_s: float = 0.0,
+    ) -> Callable[[], None]:
         """`retrack` as a function for the `post_actions` of a sweep."""
+        check_times(duration_s, wait_s)
+        # A subclass's own `retrack` may not know the newer two.
+        more: dict[str, Any] = {} if duration_s is None else {"duration_s": duration_s}
+        more |= {"wait_s": wait_s} if wait_s else {}
 
         def retrack() -> None:
-            self.retrack(shots, max_shots=max_shots)
+            self.retrack(shots, max_shots=max_shots, **more)
 
         return retrack
+
+    @contextmanager
+    def measurement(self, label: str, /, **values: Any) -> Iterator[None]:
+        """`Tracker.measurement`. By default it plays at the frequency that was pushed last."""
+        tracker = self._own_tracker("measurement")
+        follows = values.get("frequency_hz") is None and values.get("forecast") is None
+        if follows:
+            values["frequency_hz"] = self._pushed_hz
+        with tracker.measurement(label, **values) as marked:
+            self._followers += [marked.use] * follows
+            try:
+                yield
+            finally:
+                if follows:
+                    self._followers.remove(marked.use)
 
     def resume(self) -> None:
         """Let the service track on its own again. `retrack` leaves it held."""
@@ -115,11 +198,24 @@ class OneQubit(InstrumentBase):
         tracker = self._tracker
         return tracker.status if isinstance(tracker, Tracker) else tracker.status()
 
-    def _until_good(self, shots: int, max_shots: int) -> Status:
+    def _own_tracker(self, method: str) -> Tracker:
+        if isinstance(self._tracker, Client):
+            raise InputError(
+                f"{method}: {self.full_name} is attached to a service. This needs a tracker of "
+                "its own, from a config."
+            )
+        return self._tracker
+
+    def _until_good(self, shots: int, max_shots: int, wait_s: float) -> Status:
+        until_s = time.monotonic() + wait_s
         status, played = self._play(shots), shots
-        while not _is_good(status) and played < max_shots:
+        while not is_good(status) and played < max_shots:
             more = min(max(played // 4, _MORE_SHOTS), max_shots - played)
             status, played = self._play(more), played + more
+        if not is_good(status) and time.monotonic() < until_s:
+            self.log.warning("It is not locked, and tracks on for up to %g s.", wait_s)
+            while not is_good(status) and time.monotonic() < until_s:
+                status = self._play(_WAITING_SHOTS)
         return status
 
     def _play(self, shots: int) -> Status:
@@ -131,15 +227,26 @@ class OneQubit(InstrumentBase):
             self._tracker.hold()
             raise
 
-    def _push(self, status: Status) -> float:
-        if not _is_good(status):
+    def _refuse_unless_good(self, status: Status) -> None:
+        if not is_good(status):
             why = "its last shots showed no lock" if status.state == "held" else status.reason
             trouble = self._tracker.trouble if isinstance(self._tracker, Tracker) else None
             raise BackendError(f"{self.full_name} is not locked: {trouble or why}.")
+
+    def _push(self, status: Status, duration_s: float | None) -> float:
+        self._refuse_unless_good(status)
+        frequency_hz = status.carrier_hz
+        if (duration_s := self._duration_s if duration_s is None else duration_s) is not None:
+            frequency_hz = self.forecast().best_for(duration_s)[0]
+        if math.isnan(frequency_hz):
+            raise BackendError(f"{self.full_name} has no forecast, as its lock is in doubt.")
         for parameter, offset_hz in self._targets.items():
-            parameter.set(status.carrier_hz + offset_hz)
+            parameter.set(frequency_hz + offset_hz)
         self.frequency.cache.set(status.carrier_hz)  # for snapshots that do not update
-        return status.carrier_hz
+        self._pushed_hz = frequency_hz
+        for use in self._followers:
+            use(frequency_hz)
+        return frequency_hz
 
     def _fix(self, gain_hz: float) -> None:
         with self._alone():
@@ -155,5 +262,15 @@ class QubitChannel(OneQubit, InstrumentChannel):
         self._follow(tracker)
 
 
-def _is_good(status: Status) -> bool:
+def check_times(duration_s: Any, wait_s: Any = 0.0) -> None:
+    """Before any shot is played, or a sweep begins."""
+    if duration_s is not None and not (
+        isinstance(duration_s, Real) and 0 <= float(duration_s) < math.inf
+    ):
+        raise InputError(f"duration_s: {duration_s!r:.60} must be a finite number of s, 0 or more.")
+    if not (isinstance(wait_s, Real) and float(wait_s) >= 0):
+        raise InputError(f"wait_s: {wait_s!r:.60} must be a number of s, 0 or more, or math.inf.")
+
+
+def is_good(status: Status) -> bool:
     return status.state == "locked" or (status.state == "held" and status.last_shot_locked)

@@ -2,6 +2,7 @@
 
 import re
 import threading
+import time
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -10,8 +11,8 @@ from typing import Any
 from qcodes.instrument import ChannelTuple, Instrument
 from qcodes.parameters import ParameterBase
 
-from atm_drivers.qcodes.channel import OneQubit, QubitChannel
-from atm_tracker import Client, Tracker, TrackerGroup
+from atm_drivers.qcodes.channel import OneQubit, QubitChannel, check_times, is_good
+from atm_tracker import Client, Forecast, Status, Tracker, TrackerGroup
 from atm_tracker.driver_api import Backend, ConfigSource, InputError, load_config
 from atm_tracker.loop.group import open_trackers
 
@@ -24,7 +25,8 @@ class TrackerInstrument(OneQubit, Instrument):
     never plays a shot.
 
     With several qubits, each has a channel with the parameters and methods: `tracker.Q1`, or
-    `tracker.qubits["Q1"]` for any name. `retrack` and `push` are then for all, and return dicts.
+    `tracker.qubits["Q1"]` for any name. `retrack`, `push` and `forecast` are then for all, and
+    return dicts.
     """
 
     def __init__(
@@ -78,34 +80,63 @@ class TrackerInstrument(OneQubit, Instrument):
         model, firmware = "service" if self._own is None else "local", version("atm-tracker")
         return {"vendor": "atm-tracker", "model": model, "serial": None, "firmware": firmware}
 
-    def push_to(self, parameter: ParameterBase, offset_hz: float = 0.0) -> None:
-        """From now on, `retrack` and `push` set `parameter` to the frequency plus `offset_hz`."""
-        for channel in self.qubits.values():
-            raise InputError(
-                f"push_to: {self.name} has the qubits {', '.join(self.qubits)}. "
-                f"Name one, as in {self.name}.{channel.short_name}.push_to(...)."
-            )
-        super().push_to(parameter, offset_hz)
+    def forecast(self) -> Forecast | Any:
+        """Where the qubit will be, and how surely. It plays no shot."""
+        return {name: each.forecast() for name, each in self.qubits.items()} or super().forecast()
 
-    def push(self) -> float | Any:
+    def push_to(
+        self, parameter: ParameterBase, offset_hz: float = 0.0, *, duration_s: float | None = None
+    ) -> None:
+        """From now on, `retrack` and `push` set `parameter` to the frequency plus `offset_hz`.
+
+        With `duration_s`, that frequency is the forecast's best constant for so long.
+        """
+        self._refuse_for_several("push_to")
+        super().push_to(parameter, offset_hz, duration_s=duration_s)
+
+    def push(self, *, duration_s: float | None = None) -> float | Any:
         """Set those parameters now, and return the frequency. It refuses without a lock."""
-        return {name: each.push() for name, each in self.qubits.items()} or super().push()
+        pushed = {name: each.push(duration_s=duration_s) for name, each in self.qubits.items()}
+        return pushed or super().push(duration_s=duration_s)
 
-    def retrack(self, shots: int = 50, *, max_shots: int = 5000) -> float | Any:
+    def retrack(
+        self,
+        shots: int = 50,
+        *,
+        max_shots: int = 5000,
+        duration_s: float | None = None,
+        wait_s: float = 0.0,
+    ) -> float | Any:
         """Track for `shots` shots, hold, push the frequency, and return it.
 
-        If those do not show a lock, it goes on until they do, or raises `BackendError` once it
-        has played `max_shots`. Either way the instruments are free afterwards.
+        If those do not show a lock, it goes on until they do. It raises `BackendError` once it
+        has played `max_shots` and `wait_s` have passed. Either way the instruments are free
+        afterwards. With `duration_s`, the frequency is the forecast's best constant for so long.
         """
         if not self.qubits:
-            return super().retrack(shots, max_shots=max_shots)
+            return super().retrack(shots, max_shots=max_shots, duration_s=duration_s, wait_s=wait_s)
+        check_times(duration_s, wait_s)
+        until_s = time.monotonic() + wait_s
+
+        def turn() -> tuple[dict[str, Status], bool]:
+            """And whether it took so long that the first qubits' frequencies are stale."""
+            ends = {
+                name: each._until_good(shots, max_shots, 0) for name, each in self.qubits.items()
+            }
+            lost = [name for name, status in ends.items() if not is_good(status)]
+            for name in lost if time.monotonic() < until_s else ():
+                ends[name] = self.qubits[name]._until_good(shots, 0, until_s - time.monotonic())
+            return ends, bool(lost) and all(map(is_good, ends.values()))
+
         # All are held before any is pushed: a target may be a source that they share.
         with self._alone():
             if self._own is None:
                 for channel in self.qubits.values():
                     channel._tracker.hold()
-            ends = {name: each._until_good(shots, max_shots) for name, each in self.qubits.items()}
-        return {name: self.qubits[name]._push(status) for name, status in ends.items()}
+            ends, stale = turn()
+            while stale:
+                ends, stale = turn()
+        return {name: self.qubits[name]._push(end, duration_s) for name, end in ends.items()}
 
     def resume(self) -> None:
         """Let the service track on its own again. `retrack` leaves it held."""
@@ -121,6 +152,17 @@ class TrackerInstrument(OneQubit, Instrument):
                 own.close()
         finally:
             super().close()
+
+    def _own_tracker(self, method: str) -> Tracker:
+        self._refuse_for_several(method)
+        return super()._own_tracker(method)
+
+    def _refuse_for_several(self, method: str) -> None:
+        for channel in self.qubits.values():
+            raise InputError(
+                f"{method}: {self.name} has the qubits {', '.join(self.qubits)}. "
+                f"Name one, as in {self.name}.{channel.short_name}.{method}(...)."
+            )
 
     def _add_channel(self, qubit: str, tracker: Tracker | Client) -> None:
         """QCoDeS takes identifiers only, and the instrument has names of its own."""

@@ -1,4 +1,6 @@
+import runpy
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -67,6 +69,15 @@ def simulate(config):
         return track(config(*noises, **settings), shots=shots, seed=seed)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def turns(repo):
+    """The benchmark's way to take turns and to note the truth, and its device."""
+    study = SimpleNamespace(**runpy.run_path(str(repo / "benchmarks/between_turns.py")))
+    study.device = load_config(study.DEVICE)
+    study.period_s = 1 / study.device.loop.shot_rate_hz
+    return study
 
 
 @pytest.fixture(scope="session")

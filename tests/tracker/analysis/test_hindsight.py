@@ -5,7 +5,7 @@ import pytest
 
 from atm_tracker import InputError, Tracker, load_run, track
 from atm_tracker.analysis.hindsight import frequency as hindsight
-from atm_tracker.analysis.kalman.filter import Inputs, Process, backward, forward
+from atm_tracker.analysis.kalman.filter import Inputs, Process, backward, forward, smooth
 
 
 def judged(run):
@@ -27,7 +27,8 @@ def test_the_smoother_is_gaussian_conditioning():
     inputs = Inputs(time_s, zeros, zeros, seen, zeros + 0.7, zeros, zeros)
     columns = np.array([[0, 0.3, 2.0], [1.5, 2 * 1.5 * 0.8, 0.8], [0, 0.1, 1.0], [0, 0.1, 1.0]])
     process = Process(*columns.T.copy(), np.array([0.2]), 1.0, 1.0)
-    found = backward(forward(process, inputs, np.zeros(4), np.diag(process.first_hz2), True))
+    filtered = forward(process, inputs, np.zeros(4), np.diag(process.first_hz2), True)
+    found = backward(filtered)
 
     lag_s, since_s = time_s[:, None] - time_s, np.minimum.outer(time_s, time_s) - time_s[0]
     prior = 2 + 0.3 * since_s + 0.8 * np.exp(-1.5 * np.abs(lag_s))
@@ -36,6 +37,11 @@ def test_the_smoother_is_gaussian_conditioning():
     gain = prior[:, shot] @ np.linalg.inv(prior[shot][:, shot] + np.eye(shot.sum()) / 0.7**2)
     assert found[0] == pytest.approx(gain @ seen[shot] / 0.7)
     assert found[1] == pytest.approx(np.diag(prior - gain @ prior[shot]))
+
+    group = np.repeat([-1, 0, -1, 0, 1, -1, 2, -1], 5)
+    member, posterior = group == np.arange(3)[:, None], prior - gain @ prior[shot]
+    sums_hz2 = np.diag(member @ posterior @ member.T)
+    assert smooth(filtered, group, 3).group_hz2 == pytest.approx(sums_hz2)
 
 
 @pytest.mark.parametrize(

@@ -59,15 +59,16 @@ class Spectra(Struct, frozen=True):
 
     frequency_hz: list[float]
     width_hz: list[float]
-    carrier_psd: list[float]
-    carrier_floor_psd: list[float] | None
+    carrier_psd: list[float | None]
+    """None in the bands that are taken across turns."""
+    carrier_floor_psd: list[float | None] | None
     """What shot noise alone would give the carrier."""
     qubit_psd: list[float | None]
     """Without the loop's low-pass and the floor. None where the floor hides it."""
     qubit_error_psd: list[float] | None
     qubit_upper_psd: list[float] | None
     """A bound at 95 % confidence. Both are None if the steps are far wider than the edge."""
-    true_psd: list[float] | None
+    true_psd: list[float | None] | None
     """That of a simulated qubit. No estimate uses it."""
 
 
@@ -131,6 +132,18 @@ class Dephasing(Struct, frozen=True):
     """Whether noise with no memory could make T2* far shorter. The errors then allow for that."""
 
 
+class BetweenTurns(Struct, frozen=True):
+    """The pauses between the tracker's turns, in which the user has the qubit."""
+
+    pauses: int
+    time_share: float
+    """Of the run."""
+    judged_share: float
+    """Of the pauses' time. The rest had no lock before it or after it."""
+    rms_hz: Estimate
+    """Of Larmor − held carrier over that time, with the jumps that the lock survived."""
+
+
 class Analysis(Struct, frozen=True, kw_only=True):
     """All that `analyze` finds. What the run cannot tell is None, and `notes` says why."""
 
@@ -153,6 +166,9 @@ class Analysis(Struct, frozen=True, kw_only=True):
     """The best fit to all the noise, as tables for `[[sim.noise]]`."""
     without_tracking: Dephasing | None = None
     with_tracking: Dephasing | None = None
+    """At the tracker's own shots."""
+    between_turns: BetweenTurns | None = None
+    """None for a continuous record."""
     jumps: list[Jump]
     spectra: Spectra | None = None
     allan: Allan

@@ -15,6 +15,7 @@ from atm_tracker.control.rules import Rule
 from atm_tracker.files.outputs import check_unused
 from atm_tracker.loop.engine import Engine
 from atm_tracker.loop.journal import Sink
+from atm_tracker.loop.measurement import Measurement
 from atm_tracker.loop.turn_length import retrack_for
 from atm_tracker.noise.forecast import Forecast
 from atm_tracker.record.layout import RunInfo
@@ -157,6 +158,22 @@ class Tracker:
     def forecast(self) -> Forecast:
         """Where the qubit will be, and how surely. It plays no shot."""
         return self._engine.forecast(self._engine.now_s())
+
+    def measurement(
+        self,
+        label: str,
+        /,
+        *,
+        frequency_hz: float | None = None,
+        forecast: Forecast | None = None,
+        **values: Any,
+    ) -> Measurement:
+        """Mark the body of a `with` block as a stretch of yours, for `Run.measurements`.
+
+        It plays at `frequency_hz`, or follows `forecast`, or else plays at the carrier that is
+        held. `values` become columns of the table. What cannot be stored raises `InputError`.
+        """
+        return Measurement(self._engine, label, frequency_hz, forecast, values)
 
     def step(self, max_shots: int | None = None) -> int:
         """Run one block, or one try to recover from a fault. Returns the number of shots."""

@@ -122,6 +122,16 @@ class Run:
 
         return frequency_at(self, time_s)
 
+    def measurements(self) -> dict[str, NDArray[Any]]:
+        """A row for each `Tracker.measurement`, as columns by name that `pandas.DataFrame` takes.
+
+        It has the label, the values, the times, the frequency used, the detuning from it in
+        hindsight with its standard error, and `keep`, with the `reason` if that is False.
+        """
+        from atm_tracker.analysis.hindsight.measurements import measurements
+
+        return measurements(self)
+
     def plot(self, path: str | Path | None = None) -> "Figure":
         """Plot the true and the tracked frequency, the error and the PSD. Saves it to `path`."""
         from atm_tracker.plots.figures import save

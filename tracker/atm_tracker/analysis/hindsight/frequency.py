@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,6 +14,9 @@ from atm_tracker.analysis.kalman.process import Picture, fit_picture, read_input
 from atm_tracker.analysis.qubit.findings import Study, study
 from atm_tracker.analysis.results import Jump
 from atm_tracker.analysis.shots.reader import Shots
+from atm_tracker.analysis.turns.course import Course
+from atm_tracker.analysis.turns.epochs import Epochs
+from atm_tracker.analysis.turns.pauses import MIN_PAUSES, find_pauses
 from atm_tracker.base.arrays import Bools, Floats, Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.pulses.edge import measure_edge
@@ -36,13 +40,21 @@ class _Learned:
     excursions_s: list[tuple[float, float]]
 
 
+class _Kept(NamedTuple):
+    """By epoch, for the next call."""
+
+    runs: dict[int, _Learned | None]
+    courses: dict[int, Course | None]
+
+
 class Hindsight:
     """Learns the noise of each epoch of the shots when it is first needed."""
 
-    def __init__(self, shots: Shots, learned: dict[int, _Learned | None] | None = None) -> None:
-        self._shots, self._learned = shots, {} if learned is None else learned
+    def __init__(self, shots: Shots, learned: _Kept | None = None) -> None:
+        self._shots, self._learned = shots, learned or _Kept({}, {})
         self._edges = np.linspace(0, len(shots), -(-len(shots) // EPOCH) + 1).astype(np.int64)
         self._starts_s = [shots.read(at, at + 1).time_s[0] for at in self._edges[1:-1]]
+        self._turns = Epochs(shots, self._learned.courses)
 
     def at(self, time_s: Floats) -> Floats:
         """Rows of frequency and of its standard error, for times that rise."""
@@ -52,22 +64,39 @@ class Hindsight:
             low, high = self._edges[epoch : epoch + 2].tolist()
             run = self._shots.read(low - _MARGIN, high + _MARGIN)
             asked = np.arange(cuts[epoch], cuts[epoch + 1])
+            if len(find_pauses(self._shots, run).after) >= MIN_PAUSES:
+                found[:, asked] = self._between_turns(time_s[asked])
+                continue
             asked = asked[_known(run, time_s[asked], self._shots.lost_s)]
             run = run if run.confirmed.all() else run[run.confirmed]
             if not len(asked) or len(run) < _LEAST_SHOTS:
                 continue
-            if epoch not in self._learned:
+            if epoch not in self._learned.runs:
                 around = Shots(self._shots.read(low - _MARGIN, high + _MARGIN), None, None)
-                self._learned[epoch] = _learn(study(around), run)
-            if learned := self._learned[epoch]:
+                self._learned.runs[epoch] = _learn(study(around), run)
+            if learned := self._learned.runs[epoch]:
                 inputs = _with_jumps(read_inputs(run, learned.bias), learned.jumps)
                 for part in _windows(run.time_s.searchsorted(time_s[asked])):
                     found[:, asked[part]] = _smooth(learned, inputs, time_s[asked[part]])
         found[0] += self._shots.info.reference_hz
         return found
 
+    def _between_turns(self, time_s: Floats) -> Floats:
+        found, epochs = np.full((2, len(time_s)), np.nan), self._turns
+        cuts = time_s.searchsorted(epochs.edges_s)
+        for epoch in np.flatnonzero(np.diff(cuts)).tolist():
+            if course := epochs.course(epoch):
+                asked = np.arange(cuts[epoch], cuts[epoch + 1])
+                if len(asked := asked[course.knows(time_s[asked], time_s[asked])]):
+                    frequency_hz, variance_hz2 = course.at(time_s[asked])[:2]
+                    found[:, asked] = (
+                        frequency_hz - self._shots.info.reference_hz,
+                        variance_hz2**0.5,
+                    )
+        return found
 
-_LEARNED: WeakKeyDictionary[Run, dict[int, _Learned | None]] = WeakKeyDictionary()
+
+_LEARNED: WeakKeyDictionary[Run, _Kept] = WeakKeyDictionary()
 
 
 def frequency_at(run: Run, time_s: ArrayLike) -> tuple[Floats, Floats]:
@@ -80,7 +109,8 @@ def frequency_at(run: Run, time_s: ArrayLike) -> tuple[Floats, Floats]:
     times_s, back = np.unique(given.astype(np.float64).ravel(), return_inverse=True)
     found = np.full((2, len(times_s)), np.nan)
     if len(run):
-        found = Hindsight(Shots(run, None, None), _LEARNED.setdefault(run, {})).at(times_s)
+        kept = _LEARNED.setdefault(run, _Kept({}, {}))
+        found = Hindsight(Shots(run, None, None), kept).at(times_s)
     frequency_hz, sigma_hz = found[:, back].reshape(2, *given.shape)
     return frequency_hz, sigma_hz
 

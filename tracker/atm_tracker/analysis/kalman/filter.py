@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atm_tracker.base.arrays import Floats
+from atm_tracker.base.arrays import Floats, Ints
 from atm_tracker.base.jit import kernel
 
 _TRIAL = 2048
@@ -62,6 +62,19 @@ class Filtered(NamedTuple):
     log_likelihood: float
     kept: Floats
     """For the smoother, by moment: each state's decay, weight and covariance with the frequency."""
+
+
+class Smoothed(NamedTuple):
+    """What is known of each moment, given all shots."""
+
+    mean_hz: Floats
+    variance_hz2: Floats
+    news: Floats
+    """The shot's score, less what all other shots explain. The mean is their weighted sum."""
+    firmness: Floats
+    """The information, in 1/Hz², on a step just before it. The later news add up to its score."""
+    group_hz2: Floats
+    """The variance of the sum over each group of moments."""
 
 
 def start(process: Process, inputs: Inputs) -> tuple[Floats, Floats]:
@@ -158,12 +171,19 @@ def forward(
     return Filtered(mean_hz, variance_hz2, score, information, doubt_hz, total, kept)
 
 
-@kernel
 def backward(filtered: Filtered) -> tuple[Floats, Floats]:
-    """The mean and variance at each moment, given all shots: Bryson and Frazier's recursion."""
+    """The mean and variance at each moment, given all shots."""
+    return smooth(filtered, np.full(len(filtered.score), -1), 0)[:2]
+
+
+@kernel
+def smooth(filtered: Filtered, group: Ints, groups: int) -> Smoothed:
+    """Bryson and Frazier's recursion. `group` is each moment's, or −1. Groups may not overlap."""
     count, _, size = filtered.kept.shape
     mean_hz, variance_hz2 = np.empty(count), np.empty(count)
+    all_news, firmness, group_hz2 = np.empty(count), np.empty(count), np.zeros(groups)
     later, curvature, bent = np.zeros(size), np.zeros((size, size)), np.empty(size)
+    summed, summing = np.zeros(size), -1  # what the group's later moments share with the states
     for at in range(count - 1, -1, -1):
         decay, weight, shared = filtered.kept[at, 0], filtered.kept[at, 1], filtered.kept[at, 2]
         information, variance = filtered.information[at], filtered.variance_hz2[at]
@@ -179,10 +199,22 @@ def backward(filtered: Filtered) -> tuple[Floats, Floats]:
         mean_hz[at] = filtered.mean_hz[at] + pulled + variance * news
         variance_hz2[at] = max(variance * left - known * left**2, 0.0)
         own = information * (1 + information * known)
+        all_news[at], firmness[at] = news, curvature[0, 0] + own - 2 * information * bent[0]
+        member = 1.0 if group[at] >= 0 else 0.0
+        if member and group[at] != summing:
+            summed[:], summing = 0.0, group[at]
+        if summing >= 0:
+            with_later = 0.0
+            for i in range(size):
+                with_later += shared[i] * summed[i]
+            group_hz2[summing] += member * (variance_hz2[at] + 2 * left * with_later)
+            for i in range(size):
+                summed[i] += member * left * (weight[i] * (1 + information * known) - bent[i])
+                summed[i] = (summed[i] - weight[i] * information * with_later) * decay[i]
         for i in range(size):
             later[i] = (later[i] + weight[i] * news) * decay[i]
             along, across = own * weight[i] - information * bent[i], information * weight[i]
             for j in range(size):
                 entry = curvature[i, j] + along * weight[j] - across * bent[j]
                 curvature[i, j] = entry * decay[i] * decay[j]
-    return mean_hz, variance_hz2
+    return Smoothed(mean_hz, variance_hz2, all_news, firmness, group_hz2)

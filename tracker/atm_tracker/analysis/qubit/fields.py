@@ -5,6 +5,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from atm_tracker.analysis.qubit.across import find_turns, on_turns, with_turns
 from atm_tracker.analysis.qubit.findings import Study
 from atm_tracker.analysis.qubit.notes import cautions, on_dephasing, on_shots
 from atm_tracker.analysis.results import Analysis
@@ -17,10 +18,13 @@ from atm_tracker.record.summary import summarise
 
 def describe(shots: Shots, found: Study) -> Analysis:
     trace, intervals = outline(shots)
-    notes = list(on_shots(shots, found, bool(intervals)))
-    fields: dict[str, Any] = {"fluctuators": found.sorted.fluctuators}
+    notes, jumps = list(on_shots(shots, found, bool(intervals))), [one.jump for one in found.jumps]
+    fields: dict[str, Any] = {"fluctuators": found.sorted.fluctuators, "jumps": jumps}
     if found.spectral:
         fields |= _spectral_fields(found, found.spectral, notes)
+    if intervals and (taken := find_turns(shots, found)):
+        fields, notes = with_turns(fields, taken), [] if taken.short else notes
+        notes += on_turns(taken)
     return Analysis(
         version=version("atm-tracker"),
         run_id=shots.info.run_id,
@@ -30,7 +34,6 @@ def describe(shots: Shots, found: Study) -> Analysis:
         simulated=trace.true_hz is not None,
         summary=summarise(shots.chunks()),
         notes=notes,
-        jumps=[one.jump for one in found.jumps],
         allan=allan_deviation(shots, found.survey.rows[: 0 if found.dead else None]),
         trace=trace,
         lock_intervals_s=intervals,

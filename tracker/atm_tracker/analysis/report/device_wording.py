@@ -3,7 +3,7 @@
 import math
 
 from atm_tracker.analysis.device.results import DeviceAnalysis, Pair
-from atm_tracker.analysis.report.wording import dephasing_text, with_error
+from atm_tracker.analysis.report.wording import OWN_SHOTS, dephasing_text, held_text, with_error
 from atm_tracker.analysis.results import Analysis
 from atm_tracker.base.units import hz
 
@@ -36,7 +36,8 @@ def _qubit(one: Analysis) -> str:
     if not (one.without_tracking and one.with_tracking):
         return f"{text}; no spectrum"
     free, tracked = map(dephasing_text, (one.without_tracking, one.with_tracking))
-    return f"{text}; T2* untracked {free}; tracked {tracked}"
+    text = f"{text}; T2* untracked {free}; tracked {tracked}{OWN_SHOTS}"
+    return f"{text}; between turns {held_text(one.between_turns)}" if one.between_turns else text
 
 
 def _jumps_coincide(pair: Pair) -> bool:

@@ -32,7 +32,7 @@ def panels(analysis: Analysis) -> list[Panel]:
     found = [
         Panel("Trace", "The carrier's range in each slice of time.", 4, partial(_trace, analysis))
     ]
-    if analysis.spectra and analysis.loop:
+    if analysis.spectra:
         caption = (
             "The qubit's points have the loop's low-pass and the shot-noise floor removed. Their "
             "errors share the uncertainty of the edge's slope. A tone is spread over its band."
@@ -87,15 +87,26 @@ def _trace(analysis: Analysis, figure: Canvas) -> None:
     figure.legend(loc="outside upper center", ncols=8, frameon=False, fontsize="small")
 
 
-def _spectrum(analysis: Analysis, spectra: Spectra, loop: Loop, figure: Canvas) -> None:
+def _spectrum(analysis: Analysis, spectra: Spectra, loop: Loop | None, figure: Canvas) -> None:
     axes, at_hz = figure.subplots(), np.array(spectra.frequency_hz)
     qubit = np.array(spectra.qubit_psd, dtype=float)
-    axes.loglog(at_hz, spectra.carrier_psd, color=_CARRIER, label="carrier")
+    axes.set(xscale="log", yscale="log")
+    if any(spectra.carrier_psd):
+        axes.plot(
+            at_hz, np.array(spectra.carrier_psd, dtype=float), color=_CARRIER, label="carrier"
+        )
     if spectra.carrier_floor_psd:
         label = "carrier's predicted floor"
-        axes.plot(at_hz, spectra.carrier_floor_psd, ":", color=_CARRIER, label=label)
-    axes.axhline(loop.floor_psd.value, color="gray", ls="--", lw=1, label="shot-noise floor")
-    if loop.bandwidth_hz:
+        axes.plot(
+            at_hz,
+            np.array(spectra.carrier_floor_psd, dtype=float),
+            ":",
+            color=_CARRIER,
+            label=label,
+        )
+    if loop:
+        axes.axhline(loop.floor_psd.value, color="gray", ls="--", lw=1, label="shot-noise floor")
+    if loop and loop.bandwidth_hz:
         axes.axvline(loop.bandwidth_hz, color="gray", ls="-.", lw=1, label="loop bandwidth")
     if spectra.qubit_upper_psd and spectra.qubit_error_psd:
         hidden, upper = np.isnan(qubit), np.array(spectra.qubit_upper_psd)
@@ -129,7 +140,8 @@ def _spectrum(analysis: Analysis, spectra: Spectra, loop: Loop, figure: Canvas) 
             at_hz, (walk.value / np.pi / at_hz) ** 2 / 2, color="tab:brown", lw=1, label="walk"
         )
     if spectra.true_psd and any(spectra.true_psd):
-        axes.plot(at_hz, spectra.true_psd, color=_TRUE, lw=1, zorder=1, label="simulated truth")
+        true = np.array(spectra.true_psd, dtype=float)
+        axes.plot(at_hz, true, color=_TRUE, lw=1, zorder=1, label="simulated truth")
     axes.set(xlabel="frequency (Hz)", ylabel="one-sided PSD (Hz²/Hz)")
     figure.legend(loc="outside upper center", ncols=5, frameon=False, fontsize="small")
 

@@ -2,7 +2,7 @@
 
 import math
 
-from atm_tracker.analysis.results import Analysis, Dephasing, Estimate, Fluctuator
+from atm_tracker.analysis.results import Analysis, BetweenTurns, Dephasing, Estimate, Fluctuator
 from atm_tracker.base.units import UNITS, format_quantity, hz, seconds
 
 _SOURCES = {
@@ -11,6 +11,7 @@ _SOURCES = {
     "pulse": "assumed from the pulse",
 }
 _LISTED_TONES = 8
+OWN_SHOTS = ", at the tracker's own shots"
 
 
 def with_error(estimate: Estimate, kind: str | None = None) -> str:
@@ -36,9 +37,9 @@ def rows(analysis: Analysis) -> list[tuple[str, str]]:
             ("effective S", f"{with_error(loop.sensitivity_hz, 'frequency')}, {source}"),
             ("bandwidth", f"{bandwidth}, at a mean step of {hz(loop.mean_step_hz, 3)}"),
             ("floor", f"{with_error(floor, 'frequency')}/rtHz (ideal: {ideal}/rtHz)"),
-            ("power law", _power_law(analysis)),
-            *_tones(analysis),
         ]
+    if analysis.loop or analysis.between_turns:
+        found += [("power law", _power_law(analysis)), *_tones(analysis)]
     if walk := analysis.walk_hz_per_rts:
         found.append(("random walk", f"{with_error(walk, 'frequency')} rms in 1 s"))
     found += [("fluctuator", _fluctuator(one)) for one in analysis.fluctuators]
@@ -47,9 +48,12 @@ def rows(analysis: Analysis) -> list[tuple[str, str]]:
         count = f"{len(analysis.jumps):,}, of up to {hz(largest, 3)}"
         found.append(("jumps", count if largest else "none found"))
     if analysis.without_tracking and analysis.with_tracking:
-        between = ", between the jumps" * bool(analysis.jumps)
+        between = OWN_SHOTS + ", between the jumps" * bool(analysis.jumps)
         found.append(("T2* untracked", dephasing_text(analysis.without_tracking)))
         found.append(("T2* tracked", dephasing_text(analysis.with_tracking) + between))
+    if turns := analysis.between_turns:
+        pauses = f"in {turns.pauses:,} pauses that take {100 * turns.time_share:.3g} % of the time"
+        found.append(("between turns", f"{held_text(turns)}, {pauses}"))
     return found + [("note", note) for note in analysis.notes]
 
 
@@ -63,6 +67,7 @@ def brief(analysis: Analysis) -> list[tuple[str, str]]:
         "fluctuator",
         "T2* untracked",
         "T2* tracked",
+        "between turns",
     )
     count = [("notes", f"{len(analysis.notes)}, which print() shows")] * bool(analysis.notes)
     return [row for row in rows(analysis) if row[0] in main] + count
@@ -104,6 +109,12 @@ def _tones(analysis: Analysis) -> list[tuple[str, str]]:
     if weaker := len(analysis.tones) - len(listed):
         listed.append(("tones", f"{weaker} weaker ones are in the JSON"))
     return listed or [("tones", "none found")]
+
+
+def held_text(turns: BetweenTurns) -> str:
+    t2_s = 1 / (math.sqrt(2) * math.pi * turns.rms_hz.value)
+    rms = with_error(turns.rms_hz, "frequency")
+    return f"{rms} rms at your shots with the carrier held (T2* {seconds(t2_s, 2)})"
 
 
 def dephasing_text(dephasing: Dephasing) -> str:

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from atm_tracker.base.arrays import Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.status import Event
 from atm_tracker.config import Config, load_config
-from atm_tracker.record.layout import INFO
+from atm_tracker.record.arrays import StoredArray, open_array
+from atm_tracker.record.layout import INFO, TURNS
 from atm_tracker.record.reader import Record
 from atm_tracker.record.run import Run
 
@@ -48,6 +50,30 @@ class Shots:
     def events(self) -> list[Event]:
         """The `news` among these shots."""
         return [event for event in self.news() if self._first <= event.shot <= self._last]
+
+    def holds(self, run: Run) -> Ints:
+        """The numbers of the shots that came after a hold: those of `run`, and perhaps others."""
+        told, routine = self._holds
+        if not (routine and len(run)):
+            return told
+        rows = routine.read(routine.rows_up_to(run.shot[0]), routine.rows_up_to(run.shot[-1]))
+        return np.concatenate([told, rows["shot"]])
+
+    def has_holds(self, least: int) -> bool:
+        """In the whole record."""
+        told, routine = self._holds
+        return len(told) + (routine.rows if routine else 0) >= least
+
+    @cached_property
+    def _holds(self) -> tuple[Ints, StoredArray | None]:
+        """Those among the `news`, and the rows of routine turns, which stay on the disk."""
+        events, routine = self.news("command"), None
+        if self.folder and (self.folder / TURNS).is_file():
+            routine = open_array(self.folder / TURNS)
+        elif isinstance(self._source, Run):
+            events = iter(self._source.events)
+        held = (e.shot for e in events if e.kind == "command" and e.data.get("command") == "hold")
+        return np.fromiter(held, np.int64), routine
 
     @cached_property
     def config(self) -> Config:

@@ -91,20 +91,23 @@ def sources(
         if kind == "lorentzian":
             yield _telegraph(2 * root, math.pi * math.exp(values[1]))
         else:
-            exponent = round(min(values[1], 3), 3) if kind == "law" else 2.0
-            yield {
-                "kind": "pink",
-                "asd": format_quantity(root, "noise density", 4),
-                "exponent": exponent,
-            }
-    for tone in tones:
-        frequency, amplitude = hz(tone.frequency_hz.value, 7), hz(tone.amplitude_hz.value)
-        yield {"kind": "tone", "amplitude": amplitude, "frequency": frequency}
+            yield law_source(root, values[1] if kind == "law" else 2.0)
+    yield from map(tone_source, tones)
     for one in fluctuators:
         yield _telegraph(one.amplitude_hz.value, one.rate_hz.value)
     if lone:
         typical_hz = float(np.median([abs(jump.size_hz.value) for jump in lone]))
         yield _telegraph(typical_hz, len(lone) / watched_s)
+
+
+def law_source(asd_hz_per_rthz: float, exponent: float) -> dict[str, Any]:
+    asd = format_quantity(asd_hz_per_rthz, "noise density", 4)
+    return {"kind": "pink", "asd": asd, "exponent": round(min(exponent, 3), 3)}
+
+
+def tone_source(tone: Tone) -> dict[str, Any]:
+    frequency, amplitude = hz(tone.frequency_hz.value, 7), hz(tone.amplitude_hz.value)
+    return {"kind": "tone", "amplitude": amplitude, "frequency": frequency}
 
 
 def _telegraph(amplitude_hz: float, rate_hz: float) -> dict[str, Any]:
