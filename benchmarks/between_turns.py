@@ -74,10 +74,16 @@ def with_noise(config, *more, keep=slice(None), **changes):
     return config.replace({"sim.noise": noise, **changes})
 
 
-def band_misfits(spectra, psd):
-    """Each band's distance from the mean of the function `psd` over it, in its own errors."""
-    seen = np.array(spectra.qubit_psd, dtype=float)
+def band_misfits(found, psd):
+    """Each band's distance from the mean of the function `psd` over it, in its own errors.
+
+    Above the bands across turns, one with a tone has that tone's power, and is left out.
+    """
+    spectra, seen = found.spectra, np.array(found.spectra.qubit_psd, dtype=float)
     at_hz = spectra.frequency_hz + np.linspace(-0.495, 0.495, 100)[:, None] * spectra.width_hz
+    of_runs = np.isfinite(np.array(spectra.carrier_psd, dtype=float))
+    for tone_hz in (tone.frequency_hz.value for tone in found.tones):
+        seen[of_runs & (at_hz[0] < tone_hz) & (tone_hz < at_hz[-1])] = np.nan
     misfits = (seen - psd(at_hz).mean(axis=0)) / spectra.qubit_error_psd
     return misfits[np.isfinite(seen)]
 
@@ -105,7 +111,7 @@ def _noise_row(name, config, shots, pauses_s, seeds):
         spots.append(covered(frequency_hz - made.spot_hz, sigma_hz))
         means.append(covered(table["detuning_hz"] - made.detuning_hz, table["detuning_sigma_hz"]))
         kept.append(table["keep"])
-        misfits.append(np.abs(band_misfits(found.spectra, device_psd)) < 2)
+        misfits.append(np.abs(band_misfits(found, device_psd)) < 2)
     cells = f"{min(ratios):.2f} to {max(ratios):.2f}", *_shares(misfits, spots, means, kept)
     print("|", " | ".join([name, *cells]), "|", flush=True)
 

@@ -29,7 +29,7 @@ def test_400_uneven_turns_give_the_error_between_them_and_a_spectrum(turns, camp
     between = found.between_turns
     assert abs(between.rms_hz.value - campaign.rms_hz) < 3 * between.rms_hz.error < 8e3
     assert (between.pauses, between.time_share) == (400, pytest.approx(0.99, abs=0.01))
-    misfits = turns.band_misfits(found.spectra, turns.device_psd)
+    misfits = turns.band_misfits(found, turns.device_psd)
     assert len(misfits) >= 4
     assert np.abs(misfits).max() < 3
     (tone,) = found.tones
@@ -65,7 +65,7 @@ def test_even_turns_give_the_error_between_them_and_no_alias(turns, shots, users
     found = analyze(made.run)
     assert 0.8 < found.between_turns.rms_hz.value / made.rms_hz < 1.25
     assert [round(tone.frequency_hz.value) for tone in found.tones] == [50]
-    assert np.abs(turns.band_misfits(found.spectra, turns.device_psd)).max() < 3.5
+    assert np.abs(turns.band_misfits(found, turns.device_psd)).max() < 3.5
 
 
 def test_a_tone_that_even_turns_cannot_place_is_not_listed_and_widens_the_error(turns):
@@ -77,7 +77,7 @@ def test_a_tone_that_even_turns_cannot_place_is_not_listed_and_widens_the_error(
     found = analyze(later)
     assert not found.tones
     assert "cannot tell its frequency from its aliases" in str(found)
-    misfits = turns.band_misfits(found.spectra, lambda at_hz: 1e6 / at_hz)
+    misfits = turns.band_misfits(found, lambda at_hz: 1e6 / at_hz)
     assert np.abs(misfits).max(initial=0) < 3.5
     frequency_hz, sigma_hz = later.frequency_at(made.spot_s)
     assert turns.covered(frequency_hz - made.spot_hz, sigma_hz).mean() > 0.9

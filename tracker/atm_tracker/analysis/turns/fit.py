@@ -48,6 +48,8 @@ class Fitter:
 
     def with_jumps(self, model: Model) -> tuple[Model, list[Step]]:
         steps = find_steps(model, self._inputs, [])
+        if self._inputs.step_hz2.any():  # After each loss, the learner forgot much of the noise.
+            model = self._again(model, steps)
         if not steps and not self._has_heavy_tails(model):
             return self._placed(model, steps), steps
         for _ in range(_ROUNDS):
@@ -76,7 +78,10 @@ class Fitter:
         found = model.smoothed(free)[1]
         less_hz = step_sizes_hz(free, found).cumsum()
         less_hz += values_hz(model.lines, free.time_s, found.news)
-        new = learn(self._run, self._inputs.step_hz2, less_hz, self._pulse, self._period_s, ())
+        # A step has taken up the drift in its wait too, so that wait is cut out.
+        cut_s = np.maximum(np.diff(free.time_s, prepend=free.time_s[0]) - self._period_s, 0)
+        run = self._run._with(time_s=free.time_s - np.cumsum(cut_s * (free.step_hz2 > 0)))
+        new = learn(run, np.zeros(len(run)), less_hz, self._pulse, self._period_s, ())
         return tuned(replace(new, lines=model.lines), free)
 
     def _has_heavy_tails(self, model: Model) -> bool:

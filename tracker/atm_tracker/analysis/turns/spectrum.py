@@ -122,7 +122,8 @@ def _solve(
         covariance = np.linalg.inv(fisher)
         found, error = expected * (covariance @ score), expected * np.sqrt(covariance.diagonal())
         # The errors have to hold if there is more noise than guessed. Chance should not set them.
-        used = np.maximum(np.clip(prior, found - error, found + 2 * error), prior / 100)
+        least = found + error * np.append(np.where(free, 0.7, -1.0), [-1.0, -1.0])
+        used = np.maximum(np.clip(prior, least, found + 2 * error), prior / 100)
     error = np.hypot(error, _MODEL_ERROR * expected)
     rows = np.column_stack([edges_hz[:, [0, -1]], found[:-2], error[:-2], expected[:-2]]).tolist()
     return {int(numbers[at]): Band(*rows[at]) for at in np.flatnonzero(free)}
