@@ -111,3 +111,11 @@ def test_a_whole_run_keeps_its_events_when_its_folder_has_gone(tmp_path, monkeyp
     assert told(pickle.loads(pickle.dumps(whole[5:])).events) == told(heard)
     with pytest.raises(InputError, match="when they are first used"):
         part.events  # noqa: B018
+
+
+def test_a_pattern_that_cannot_be_read_becomes_a_warning(repo, tmp_path):
+    folder = shutil.copytree(repo / "tests/records/v3-turns", tmp_path / "run")
+    (folder / "turns.jsonl").write_bytes(b"\xff{\n")
+    run = load_run(folder)
+    assert len(run) == 1300
+    assert sum("cannot be read" in event.message for event in run.events) == 18

@@ -1,6 +1,7 @@
 """A record's events, which are read only when they are asked for."""
 
 import heapq
+from codecs import BOM_UTF8
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from io import BytesIO
@@ -34,8 +35,8 @@ class EventLog:
         self._rows: tuple[Ints, Ints, Floats, Floats] | None = None
         self._patterns: list[Pattern] = []
         if turns and turns.rows:  # Each pattern is written before its first row.
-            lines = (folder / layout.PATTERNS).read_bytes().split(b"\n")[:-1]
-            self._patterns = [msgspec.json.decode(line, type=Pattern) for line in lines]
+            text = (folder / layout.PATTERNS).read_bytes().removeprefix(BOM_UTF8)
+            self._patterns = [_pattern(line) for line in text.splitlines()]
 
     @property
     def is_small(self) -> bool:
@@ -85,3 +86,11 @@ class EventLog:
             for kind, message, data in pattern.events:
                 event = Event(kind, shot, time_s, unix_time_s, message, dict(data))
                 yield (shot, 0 if pattern.early else 2), event
+
+
+def _pattern(line: bytes) -> Pattern:
+    try:
+        return msgspec.json.decode(line, type=Pattern)
+    except (msgspec.MsgspecError, ValueError, RecursionError):
+        message = f"the events of this turn cannot be read: {line[:200]!r}"
+        return Pattern((("warning", message, {}),), early=False, in_block=False)
