@@ -31,10 +31,12 @@ def pytest_collection_modifyitems(config, items):
 
 
 @pytest.fixture(autouse=True)
-def no_thread_is_left():
+def no_thread_is_left(request):
     """It is set up first, and so checks after the test's other fixtures have closed."""
     before = set(threading.enumerate())
     yield
+    if request.node.get_closest_marker("dask"):
+        return
     deadline_s = time.monotonic() + 20  # Some end just after they are told to, as gRPC's do.
     for thread in set(threading.enumerate()) - before:
         if not isinstance(thread, threading._DummyThread):

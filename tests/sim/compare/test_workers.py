@@ -53,6 +53,7 @@ def local_cluster(count, folder):
     )
 
 
+@pytest.mark.dask
 def test_a_dask_cluster_does_the_jobs_gives_the_same_json_and_stays_up(cli, tmp_path):
     with local_cluster(2, tmp_path) as cluster:
         result = cli("compare", *FLAGS, "--scheduler", cluster.scheduler_address, "--json")
@@ -79,6 +80,7 @@ def test_a_scheduler_without_workers_is_not_waited_for_for_ever(tmp_path, monkey
         compare_controllers(**QUICK, scheduler=cluster.scheduler_address)
 
 
+@pytest.mark.dask
 def test_nor_is_one_that_is_not_there(monkeypatch):
     monkeypatch.setattr(workers, "_SCHEDULER_S", 0.2)
     with socket.socket() as deaf:

@@ -1,5 +1,6 @@
 """A client's sockets: one request and its reply, with a deadline on every step."""
 
+import atexit
 import os
 import time
 from dataclasses import dataclass
@@ -28,6 +29,12 @@ class _Context(zmq.Context[Socket]):
 # Making sockets in quick succession uses up Windows' ports, and can abort libzmq there.
 # So a connection is kept from one question to the next: by process and route, with its last use.
 _kept: dict[tuple[int, "Route"], tuple[Socket, float]] = {}
+
+
+@atexit.register
+def _close_kept() -> None:
+    while _kept:
+        _kept.popitem()[1][0].close()
 
 
 @dataclass(frozen=True)
