@@ -62,6 +62,7 @@ def test_a_dask_cluster_does_the_jobs_gives_the_same_json_and_stays_up(cli, tmp_
     assert json.loads(result.out) == compare_controllers(**QUICK).to_dict()
 
 
+@pytest.mark.dask
 def test_workers_without_our_version_are_refused(tmp_path, monkeypatch):
     def version(package):
         return "2.0" if threading.current_thread() is threading.main_thread() else "1.0"
@@ -74,6 +75,7 @@ def test_workers_without_our_version_are_refused(tmp_path, monkeypatch):
         compare_controllers(**QUICK, scheduler=cluster.scheduler_address)
 
 
+@pytest.mark.dask
 def test_a_scheduler_without_workers_is_not_waited_for_for_ever(tmp_path, monkeypatch):
     monkeypatch.setattr(workers, "_WORKER_S", 0.1)
     with local_cluster(0, tmp_path) as cluster, pytest.raises(BackendError, match="no worker"):
