@@ -14,6 +14,8 @@ import pytest
 
 from atm_tracker import load_config
 
+pytestmark = pytest.mark.slow
+
 REPO = Path(__file__).parents[1]
 PAGES = [REPO / "README.md", *sorted(REPO.glob("docs/*.md"))]
 RUN, SHOWN = ("python", "sh", "toml"), ("text", "c", "yaml", "{toctree}", "{eval-rst}")

@@ -18,6 +18,7 @@ def call(*command, **options):
     return result.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_installed_command_runs_with_no_config(repo, tmp_path, source):
     if source == "wheel":

@@ -1,7 +1,10 @@
 """Results as a user sees them in a real Jupyter kernel."""
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
+
+pytestmark = pytest.mark.slow
 
 SETUP = """
 from atm_sim.compare import compare_controllers

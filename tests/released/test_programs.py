@@ -68,6 +68,7 @@ def run_client(environment, *arguments):
     return Path(done.stdout.strip())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("secured", [False, True])
 def test_an_old_client_works_with_todays_service(tree, cli, tmp_path, secured):
     assert cli("keys", "keys").code == 0
@@ -76,6 +77,7 @@ def test_an_old_client_works_with_todays_service(tree, cli, tmp_path, secured):
     assert package.is_relative_to(tree.root)
 
 
+@pytest.mark.slow
 def test_todays_client_works_with_an_old_service(tree, tmp_path):
     with serving(tmp_path, tree.environment) as said:
         assert run_client(None, said["control"]) == Path(atm_tracker.__file__)
@@ -83,6 +85,7 @@ def test_todays_client_works_with_an_old_service(tree, tmp_path):
     assert atm_tracker.load_run(tmp_path / said["record"]).locked.any()
 
 
+@pytest.mark.slow
 def test_a_change_of_the_protocol_is_caught(tree, tmp_path, monkeypatch):
     (tmp_path / "lab.toml").write_text(CONFIG)
     monkeypatch.setattr(publisher, "PROTOCOL", 2)

@@ -13,6 +13,8 @@ import pytest
 import atm_tracker
 from atm_tracker import Client
 
+pytestmark = pytest.mark.slow
+
 PACKAGES = ("atm_tracker", "atm_sim", "atm_drivers")
 Kind = griffe.BreakageKind
 # `State` is in no `__all__`, and no page named this field. A back end only copies and returns it.

@@ -55,6 +55,7 @@ def test_a_bad_argument_is_named_and_takes_no_time(call, message):
     assert qubit.now_s == 0
 
 
+@pytest.mark.slow
 def test_the_sim_section_still_loads_without_numba():
     code = "import sys, atm_sim.config; sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], timeout=100).returncode == 0

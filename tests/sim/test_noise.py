@@ -16,6 +16,7 @@ def offsets(*noise, size, seed=0):
     return np.concatenate([stream.take(at, CHUNK) for at in range(0, size, CHUNK)])[:size] - 18e9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("exponent", [0.6, 1.0, 2.0])
 def test_pink_noise_has_the_requested_psd_over_five_decades(exponent):
     """Each decade from 0.05 Hz to Nyquist. The lowest has 1,500 independent values: 3 % scatter."""

@@ -6,6 +6,8 @@ from atm_sim.backend import CompiledSimulator
 from atm_sim.qubit import SimulatedQubit
 from atm_tracker import AtmPulse, flip_probability, load_config, track
 
+pytestmark = pytest.mark.slow
+
 PULSE = AtmPulse()
 
 

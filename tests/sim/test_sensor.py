@@ -15,12 +15,14 @@ def traces(flipped=True, samples=20, **keys):
     return np.array([sensor.trace(flipped, shot, samples, 50e-6) for shot in range(SHOTS)])
 
 
+@pytest.mark.slow
 def test_a_blockaded_spin_relaxes_with_t1_after_the_lead():
     mean = traces(t1="400 us", lead="100 us").mean(axis=0)
     assert not mean[:2].any()
     assert mean[2:] == pytest.approx(np.exp(-(np.arange(18) + 0.5) / 8), abs=SHARE)
 
 
+@pytest.mark.slow
 def test_elzerman_blips_follow_the_rate_equations():
     out, back, relax = 1 / 200e-6, 1 / 300e-6, 1 / 1e-3
     mean = traces(kind="elzerman", tunnel_out="200 us", tunnel_in="300 us", t1="1 ms").mean(axis=0)
@@ -29,6 +31,7 @@ def test_elzerman_blips_follow_the_rate_equations():
     assert mean == pytest.approx(empty, abs=SHARE)
 
 
+@pytest.mark.slow
 def test_a_spin_that_did_not_flip_shows_only_noise():
     volts = traces(False, kind="elzerman", low="200 mV", noise="10 mV")
     assert (volts.mean(), volts.std()) == pytest.approx((0.2, 0.01), rel=0.01)
@@ -38,6 +41,7 @@ def test_the_drift_is_a_random_walk_of_the_given_size_in_a_second():
     assert np.diff(traces(False, 1, drift="5 mV")[:, 0]).std() == pytest.approx(5e-3, rel=0.05)
 
 
+@pytest.mark.slow
 def test_without_reset_each_flip_starts_from_the_last_state():
     assert traces(samples=1, reset=False)[:4, 0] == pytest.approx([1, 0, 1, 0])
 

@@ -83,6 +83,7 @@ def test_a_trace_that_would_be_misread_names_the_cause(tmp_path, text, keys, cau
         load(tmp_path, text, keys)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.floats(-900, 900), min_size=3, max_size=20, unique=True),
     st.sampled_from([(",", "."), (";", ","), (";", "."), ("\t", ","), (" ", "."), (" ", ",")]),
@@ -118,6 +119,7 @@ def test_a_trace_is_scaled_and_interpolated_and_must_cover_the_run(tmp_path):
         track(config, shots=202)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "worst_khz"), [("fixed", 16), ("binary-search", 18), ("auto", 15)]
 )

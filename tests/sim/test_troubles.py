@@ -65,6 +65,7 @@ def test_a_second_line_is_drawn_for_each_shot_and_holds_through_it(mode):
     assert abs(np.corrcoef(there[1:], there[:-1])[0, 1]) < 0.04
 
 
+@pytest.mark.slow
 def test_a_tone_wanders_as_asked_and_its_harmonic_follows():
     tone = {"kind": "tone", "frequency": "500 Hz", "wander": "2 Hz", "wander_time": "0.1 s"}
     third = {"order": 3, "amplitude": "2 kHz", "phase_deg": 90}

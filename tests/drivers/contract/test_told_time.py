@@ -15,6 +15,8 @@ from atm_drivers.zurich import ZurichFollower
 from atm_tracker import BackendError, InputError, Tracker, load_config, track
 from atm_tracker.control.build import build_controller
 
+pytestmark = pytest.mark.slow
+
 REPO = Path(__file__).parents[3]
 own = SimpleNamespace(**runpy.run_path(str(REPO / "benchmarks/told_time.py")))
 PERIOD_S = 1 / 7140
@@ -24,7 +26,6 @@ def warnings(run):
     return [event.message for event in run.events if event.kind == "warning"]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", own.FAMILIES)
 def test_the_gates_follow_the_tone_through_uneven_waits_and_the_host_replays_it(family):
     played = own.FAMILIES[family](3000, seed=1)
@@ -37,7 +38,6 @@ def test_the_gates_follow_the_tone_through_uneven_waits_and_the_host_replays_it(
     assert np.ptp(run.time_s - time_s) < 1.1 * PERIOD_S < np.std(np.diff(time_s)) / 5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("family", "told"), [("OPX", lambda cycles: 0), ("Zurich", "0")])
 def test_time_that_is_not_told_is_measured_and_still_in_the_stamps(family, told):
     played = own.FAMILIES[family](1100, seed=1, told=told)
@@ -56,7 +56,6 @@ def test_time_that_is_not_told_is_measured_and_still_in_the_stamps(family, told)
         ("Zurich", "delay + 8000000", "more than 254 shot periods in all, which is 35.6 ms"),
     ],
 )
-@pytest.mark.slow
 def test_an_impossible_time_is_a_fault_that_names_the_shot(family, told, words):
     with pytest.raises(BackendError, match=f"before tracking shot 2, .*{words}"):
         own.FAMILIES[family](20, seed=1, told=told)
@@ -112,7 +111,6 @@ def zurich():
         yield follow
 
 
-@pytest.mark.slow
 def test_the_host_keeps_up_with_a_burst_of_timed_seqc_shots_after_a_wait(zurich):
     run = zurich(
         "playZero(40000000); atm_advance(40000000); repeat (400) { atm_tune(); atm_shot(); } "
@@ -122,7 +120,6 @@ def test_the_host_keeps_up_with_a_burst_of_timed_seqc_shots_after_a_wait(zurich)
     assert (len(run), round(np.ptp(run.time_s) / PERIOD_S)) == (400, 399 + 3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "timed", "words"),
     [
@@ -136,7 +133,6 @@ def test_seqc_that_cannot_tell_the_time_is_refused(zurich, changes, timed, words
         zurich("repeat (9) { atm_advance(8000); atm_shot(); } atm_end();", changes, timed)
 
 
-@pytest.mark.slow
 def test_a_users_variables_count_in_what_would_fit(zurich):
     experiment = """var sum = 0;
         repeat (9) { atm_advance(8000); atm_tune(); atm_shot(); sum += atm_carrier; }
@@ -146,7 +142,6 @@ def test_a_users_variables_count_in_what_would_fit(zurich):
     assert len(zurich(experiment, {"lock.check_every": 0})) == 9
 
 
-@pytest.mark.slow
 def test_compile_writes_the_timed_seqc_that_passed_the_check(cli, tmp_path):
     tones = 'controller.tones=["50 Hz"]'
     result = cli("compile", REPO / "configs/shfqc.toml", "--set", tones, "--out", "out")
@@ -157,7 +152,6 @@ def test_compile_writes_the_timed_seqc_that_passed_the_check(cli, tmp_path):
         assert (tmp_path / f"out/{kind}_example.seqc").read_text().startswith(piece)
 
 
-@pytest.mark.slow
 def test_a_wrong_count_of_the_time_does_not_pass_the_check(zurich, monkeypatch):
     monkeypatch.setattr("atm_drivers.zurich.check.EXAMPLE_SAMPLES", 51_200)
     with pytest.raises(InputError, match="differs from the Python rule"):

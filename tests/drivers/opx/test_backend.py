@@ -5,12 +5,13 @@ import pytest
 
 from atm_tracker.base.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 
 def column(tracker, name):
     return np.concatenate([getattr(block, name) for block in tracker.blocks_seen if len(block)])
 
 
-@pytest.mark.slow
 def test_shots_follow_each_other_at_the_shot_rate_with_no_pause(dry_run):
     tracker = dry_run(loop__shot_rate="1 kHz")
     tracker.run(4500)  # The job's leave to play has to be renewed several times.
@@ -20,14 +21,12 @@ def test_shots_follow_each_other_at_the_shot_rate_with_no_pause(dry_run):
     assert tracker.backend.instrument.clock.twin.gateway.calls["AddToQueue"] == 1
 
 
-@pytest.mark.slow
 def test_the_lower_sideband_of_a_second_mixer_and_a_coarse_grid(dry_run):
     tracker = dry_run(opx__lo="36 GHz", opx__sideband="lower", loop__resolution="250 Hz")
     assert tracker.run(1500).state == "locked"
     assert tracker.status.carrier_hz == pytest.approx(column(tracker, "larmor_hz")[-1], abs=80e3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -53,7 +52,6 @@ def test_the_built_in_readouts_hold_the_lock(dry_run, overrides):
     assert dry_run(**overrides).run(1500).state == "locked"
 
 
-@pytest.mark.slow
 def test_a_search_finds_the_qubit_after_a_jump_in_the_same_job(dry_run):
     tracker = dry_run(sim__noise=[{"kind": "step", "amplitude": "2.5 MHz", "time": "0.8 s"}])
     assert tracker.run(9000).state == "locked"
@@ -63,7 +61,6 @@ def test_a_search_finds_the_qubit_after_a_jump_in_the_same_job(dry_run):
     assert [len(job.cables.larmor_hz["qubit"]) for job in jobs.values()] == [9000]
 
 
-@pytest.mark.slow
 def test_a_full_job_is_followed_by_a_new_one_with_no_shot_lost(dry_run, monkeypatch):
     monkeypatch.setattr("atm_drivers.twins.opx.backend._JOB_SHOTS", 700)
     tracker = dry_run()
@@ -74,7 +71,6 @@ def test_a_full_job_is_followed_by_a_new_one_with_no_shot_lost(dry_run, monkeypa
     assert sum("new job" in event.message for event in tracker.events) == 2
 
 
-@pytest.mark.slow
 def test_a_hold_frees_the_queue_and_resume_goes_on(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
     twin = tracker.backend.instrument.clock.twin
@@ -89,7 +85,6 @@ def test_a_hold_frees_the_queue_and_resume_goes_on(dry_run, generation):
     assert tracker.run(1500).state == "locked"
 
 
-@pytest.mark.slow
 def test_another_rule_gets_a_new_job(dry_run):
     tracker = dry_run()
     tracker.run(600)

@@ -6,6 +6,8 @@ import pytest
 from atm_drivers.opx import QuaTracker
 from atm_drivers.opx.interpreter import expressions
 
+pytestmark = pytest.mark.slow
+
 CHEAP = ("--set", "controller.kind=fixed")
 
 
@@ -15,7 +17,6 @@ def shipped(repo):
 
 
 # The SDK's own listing of a program uses that form.
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The signature .declare_input_stream:DeprecationWarning")
 def test_compile_writes_qua_that_runs_and_the_config_with_the_probes(
     cli, shipped, tmp_path, qua_config, twin_of
@@ -31,7 +32,6 @@ def test_compile_writes_qua_that_runs_and_the_config_with_the_probes(
         assert machine.queue.add(runpy.run_path(str(tmp_path / "out" / name))["prog"]).id
 
 
-@pytest.mark.slow
 def test_the_self_test_passes_on_the_twin(cli, shipped):
     slow = ("--set", "opx.twin=OPX1000", "--set", "loop.shot_rate=1 kHz")
     result = cli("selftest", shipped, "--dry-run", *CHEAP, *slow)
@@ -39,7 +39,6 @@ def test_the_self_test_passes_on_the_twin(cli, shipped):
     assert "WARN" not in result.out and "time stamps" in result.out
 
 
-@pytest.mark.slow
 def test_the_self_test_finds_wrong_arithmetic_before_any_pulse(cli, shipped, monkeypatch):
     literal = expressions.literal
 

@@ -15,6 +15,8 @@ from atm_drivers.twins.opx.cluster import SimulatedJob
 from atm_tracker import Tracker
 from atm_tracker.base.errors import BackendError, InputError
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def on(closing, monkeypatch):
@@ -39,7 +41,6 @@ def newest(twin):
     return list(twin.cluster.jobs.values())[-1]
 
 
-@pytest.mark.slow
 def test_lost_data_is_a_fault_and_a_new_job_follows(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
     twin = tracker.backend.instrument.clock.twin
@@ -53,7 +54,6 @@ def test_lost_data_is_a_fault_and_a_new_job_follows(dry_run, generation):
     assert newest(twin) is not spoilt and not spoilt.active
 
 
-@pytest.mark.slow
 def test_a_shot_that_is_dropped_unannounced_is_caught_by_the_replay(dry_run):
     tracker = dry_run(backend__retries=0)
     tracker.run(800)
@@ -65,7 +65,6 @@ def test_a_shot_that_is_dropped_unannounced_is_caught_by_the_replay(dry_run):
         tracker.run(2000)
 
 
-@pytest.mark.slow
 def test_an_instrument_that_computes_wrongly_is_caught(dry_run, monkeypatch):
     tracker, literal = dry_run(backend__retries=0, controller__gain="7 kHz"), expressions.literal
     monkeypatch.setattr(
@@ -75,7 +74,6 @@ def test_an_instrument_that_computes_wrongly_is_caught(dry_run, monkeypatch):
         tracker.run(1500)
 
 
-@pytest.mark.slow
 def test_a_cancelled_job_is_reported_and_not_started_again_unasked(dry_run, generation):
     tracker = dry_run(opx__twin=generation)
     twin = tracker.backend.instrument.clock.twin
@@ -89,7 +87,6 @@ def test_a_cancelled_job_is_reported_and_not_started_again_unasked(dry_run, gene
     assert twin.cluster.job(theirs.id).status == "done"
 
 
-@pytest.mark.slow
 def test_a_dead_gateway_is_a_fault(dry_run, generation):
     tracker = dry_run(opx__twin=generation, backend__retries=1)
     tracker.run(300)
@@ -98,7 +95,6 @@ def test_a_dead_gateway_is_a_fault(dry_run, generation):
         tracker.run(300)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shots", [0, 1500])
 def test_a_job_whose_host_has_died_stops_driving_and_ends(dry_run, shots):
     tracker = dry_run(loop__shot_rate="500 Hz", sim__noise=[])
@@ -116,7 +112,6 @@ def test_a_job_whose_host_has_died_stops_driving_and_ends(dry_run, shots):
     assert played == tracker.status.shots
 
 
-@pytest.mark.slow
 def test_stamps_of_32_bits_and_a_slow_server_change_nothing(dry_run, monkeypatch):
     run = SimulatedJob.run
 
@@ -134,7 +129,6 @@ def test_stamps_of_32_bits_and_a_slow_server_change_nothing(dry_run, monkeypatch
     assert np.diff(time_s)[-700:] == pytest.approx(0.025, abs=1e-6)
 
 
-@pytest.mark.slow
 def test_another_machine_on_our_ports_is_left_open(configured, twin_of, on, qua_config, generation):
     twin = twin_of(configured(), generation=generation)
     theirs = twin.connect().open_qm(qua_config, close_other_machines=False)
@@ -145,7 +139,6 @@ def test_another_machine_on_our_ports_is_left_open(configured, twin_of, on, qua_
     assert list(twin.cluster.machines) == [theirs.id]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("generation", "by_id"), [("OPX+", False), ("OPX1000", True)])
 def test_a_borrowed_machine_keeps_its_job_and_stays_open(
     configured, twin_of, on, qua_config, generation, by_id
@@ -181,7 +174,6 @@ def test_a_busy_machine_is_a_fault_that_leaves_nothing_in_its_queue(dry_run, gen
     assert [job.id for job in twin.cluster.jobs.values() if job.active] == [theirs.id]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("offset_v", [0.0, 0.1])
 def test_closing_never_resets_a_gates_offset(
     configured, twin_of, on, qua_config, generation, offset_v

@@ -37,6 +37,7 @@ def interpret(qua_config):
     return run
 
 
+@pytest.mark.slow
 def test_integers_wrap_as_numpys_32_bits_do():
     with qua.program() as program:
         pair, result = qua.declare_input_stream("client", "in", int, size=2), qua.declare(int)

@@ -15,6 +15,8 @@ from atm_tracker import Tracker, track
 from atm_tracker.backends.seam import Options
 from atm_tracker.base.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 
 @quam_dataclass
 class SpinQubit(Qubit):
@@ -39,7 +41,6 @@ class Read(QubitMacro):
         return self.qubit.sensor.measure("read")[0] > 0.006
 
 
-@pytest.mark.slow
 def test_the_quam_macro_tracks_on_an_mw_fem_behind_a_mixer(configured, twin_of):
     output = ports.MWFEMAnalogOutputPort("con1", 1, 1, band=3, upconverter_frequency=8e9)
     sensor = InOutSingleChannel(
@@ -77,7 +78,6 @@ def test_the_quam_macro_tracks_on_an_mw_fem_behind_a_mixer(configured, twin_of):
     borrowing.load(tracker.shot.controller)  # It finds the LO and the probes in the server's copy.
 
 
-@pytest.mark.slow
 def test_a_lab_file_with_an_octave_and_its_own_readout(configured, repo, tmp_path, capsys, closing):
     (tmp_path / "wiring.py").write_text((repo / "configs" / "opx_lab.py").read_text())
     (tmp_path / "lab.py").write_text(

@@ -12,6 +12,8 @@ from atm_drivers.twins.opx.cluster import Refusal
 from atm_tracker import Rule, load_run, track
 from atm_tracker.base.errors import BackendError, InputError
 
+pytestmark = pytest.mark.slow
+
 
 def awkward(up, total, last, gain):
     total = (total >> 1) + (gain if up else ~(gain + last))
@@ -84,7 +86,6 @@ def test_misuse_of_the_macro_is_named(configured, qua_config):
         tracking.update(qua.Cast.to_bool(qua.declare(int)))
 
 
-@pytest.mark.slow
 def test_a_followed_job_is_recorded_to_its_end_and_left_alone(configured, started, generation):
     tracker, twin, job = started(configured(sim__larmor="18 GHz"), 2500, generation=generation)
     before = twin.gateway.calls.copy()
@@ -136,7 +137,6 @@ def test_the_twin_refuses_a_readout_that_overlaps_the_drive(configured, twin_of,
         track(configured(), backend=tracker.follow(machine.queue.add(program)))
 
 
-@pytest.mark.slow
 def test_tracking_lengthens_t2_star_in_the_ramsey_example(repo, tmp_path):
     free_us, tracked_us = runpy.run_path(str(repo / "examples" / "ramsey_in_qua.py"))["main"](
         tmp_path

@@ -21,6 +21,8 @@ from atm_drivers.sequencer.check import Trial
 from atm_tracker import Rule, flip_probability
 from atm_tracker.pulses.sampled import SampledPulse
 
+pytestmark = pytest.mark.slow
+
 NUMBERS = count()
 
 
@@ -96,7 +98,6 @@ def held(sequencer, programs, names):
     return {name: signed(found[programs.drive.registers[name]]) for name in names}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", RULES)
 def test_each_rule_is_right_at_the_highest_rate_in_both_interpreters(programs, simulate, name):
     slow = programs(*RULES[name], steps=8)

@@ -50,6 +50,7 @@ def test_a_slow_rate_and_an_inverted_elzerman_readout_pass_the_check(programs, e
     assert check_programs(programs(elzerman | {"backend.invert_readout": True}, steps=40)) > 500
 
 
+@pytest.mark.slow
 @given(st.integers(1, 3_000_000))
 def test_a_wait_of_any_length_lasts_as_long_as_asked(quarters):
     core = Core(written(["wait 100", *Printer().hold(4 * quarters), "stop"]), [0] * 64, None)
@@ -57,6 +58,7 @@ def test_a_wait_of_any_length_lasts_as_long_as_asked(quarters):
     assert (core.fault, core.waits_for, core.end_ns) == (None, None, 100 + 4 * quarters)
 
 
+@pytest.mark.slow
 @given(st.text("addmove R0123,@:#-\n", max_size=40))
 def test_any_text_is_parsed_or_refused(text):
     try:

@@ -10,6 +10,8 @@ from qcodes.instrument import Instrument
 from atm_tracker import Client, InputError, ServiceError, Tracker, load_config, track
 from atm_tracker.service.server import Service
 
+pytestmark = pytest.mark.slow
+
 DOWN_V, UP_V = 0.20 + 0.10j, 0.12 + 0.16j
 OWN_PARTS = """
 from qcodes.parameters import ManualParameter
@@ -67,7 +69,6 @@ def as_complex(spin):
     return DOWN_V + spin * (UP_V - DOWN_V)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "form"),
     [

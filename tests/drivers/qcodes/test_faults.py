@@ -13,6 +13,8 @@ from atm_drivers.qcodes.link import Link
 from atm_drivers.twins.qcodes.scpi import Server
 from atm_tracker import BackendError
 
+pytestmark = pytest.mark.slow
+
 TIMEOUT_S = 0.05
 QUICK_RETRIES = {"backend.retry_wait": "10 ms"}
 MISHAPS = ("lost", "mute", "late reply", "late command", "garbage", "noise", "twice", "drop")
@@ -88,7 +90,6 @@ def miscredited(setup, played, credited):
     return np.count_nonzero(wrong)
 
 
-@pytest.mark.slow
 def test_with_mishaps_in_1_percent_of_exchanges_every_reply_meets_its_own_shot(lab, inject):
     drift = {"sim.noise": [{"kind": "pink", "asd": "10 kHz/rtHz"}]}
     setup, chance = lab(QUICK_RETRIES | drift), random.Random(1)

@@ -9,6 +9,8 @@ from atm_drivers.twins.qcodes.instruments import Keysight34465a
 from atm_drivers.twins.qcodes.scpi import Server
 from atm_tracker import BackendError, InputError
 
+pytestmark = pytest.mark.slow
+
 PERFECT = {"sim.false_up": 0.0, "sim.false_down": 0.0, "sim.sensor.noise": "0 V"}
 
 
@@ -127,7 +129,6 @@ def test_a_reading_that_the_marker_does_not_time_misses_the_spin_and_is_warned_o
     assert "the marker does not time it" in setup.shots.warnings()[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("model", ["5014", "5208"])
 @pytest.mark.parametrize("gate_marker", [True, False])
 def test_only_the_gate_marker_lets_the_probe_through_an_rf_switch(

@@ -5,6 +5,8 @@ from qcodes.parameters import ManualParameter
 from atm_drivers.qcodes import TrackerInstrument
 from atm_tracker import InputError, Service, TrackerGroup, load_config, load_run
 
+pytestmark = pytest.mark.slow
+
 
 def at(gigahertz):
     band = [f"{gigahertz + side * 0.01:.3f} GHz" for side in (-1, 1)]
@@ -22,7 +24,6 @@ def twin(group, name):
     return group["Q1"].backend.servers[name].instrument
 
 
-@pytest.mark.slow
 def test_two_qubits_lock_in_turns_on_one_rack_and_give_it_back(two, tmp_path):
     config = two({"loop.shot_rate": "1 kHz"})  # so that 500 shots take more than one turn
     with TrackerGroup(config, dry_run=True, seed=1, out=tmp_path / "run") as group:
@@ -61,7 +62,6 @@ def test_a_qubit_on_other_channels_never_triggers_the_first_ones_probe(two, stat
     assert seen == {(1, 2), (3, 4)}
 
 
-@pytest.mark.slow
 def test_a_qubit_whose_readout_fails_gives_up_its_turn(two):
     with TrackerGroup(two({"backend.retries": 0}), dry_run=True, seed=1) as group:
         group["Q1"].backend.rack.sensor.fetch = lambda: 1 / 0

@@ -113,6 +113,7 @@ def test_a_sweep_shares_the_multimeter_with_the_tracker(lab, experiment):
     assert np.diff(shots).min() == 50
 
 
+@pytest.mark.slow
 def test_a_saved_run_comes_back_from_the_database_shot_for_shot(experiment, tmp_path):
     run = track({"lock": {"check_every": 20}}, shots=3000, seed=1, out=tmp_path / "run")
     assert run.check.any()

@@ -26,6 +26,7 @@ def lab(repo, tmp_path):
         yield tracker, qubit, drive
 
 
+@pytest.mark.slow
 def test_the_best_constant_is_nearer_over_whole_cycles_than_the_held_carrier(lab):
     (tracker, qubit, drive), offs_hz = lab, []
     action = tracker.action(30, duration_s=0.02)

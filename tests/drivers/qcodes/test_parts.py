@@ -38,6 +38,7 @@ def tracker_of(keys=(), **parts):
     return Tracker(config, backend=QcodesBackend(config, **parts))
 
 
+@pytest.mark.slow
 def test_a_carrier_that_runs_away_never_leaves_the_band():
     awg, sent = ListAwg(), []
     source = Parameter("lo", set_cmd=sent.append, get_cmd=False)
@@ -60,6 +61,7 @@ def test_each_probe_waits_for_the_source_to_settle_and_for_the_readout_to_be_arm
     assert (np.subtract(awg.triggered_s, armed_s) > 0).all()
 
 
+@pytest.mark.slow
 def test_a_source_that_rounds_is_refused_until_the_resolution_says_so():
     source = ManualParameter("lo", set_parser=lambda hz: round(hz, -3))
     rounding = Parameter("rounding", set_cmd=source, get_cmd=lambda: source.cache.raw_value)

@@ -9,6 +9,8 @@ from atm_drivers.twins.qcodes import open_twin
 from atm_tracker import Options
 from atm_tracker.backends.selftest import run_steps
 
+pytestmark = pytest.mark.slow
+
 SHORT = {"loop.shot_rate": "40 Hz"}
 
 
@@ -49,7 +51,6 @@ def test_sound_twins_pass_every_step(selftest):
     assert "DIG,MEM" in results["identify"].figures.values()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "keys", "plant", "message"),
     [

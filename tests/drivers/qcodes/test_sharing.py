@@ -9,6 +9,8 @@ import pyvisa
 from atm_drivers.qcodes import QcodesBackend
 from atm_tracker import BackendError
 
+pytestmark = pytest.mark.slow
+
 
 def play_on(awg, *channels):
     awg.send_waveform_to_list(np.zeros(300), np.zeros(300), np.zeros(300), "mine")

@@ -8,6 +8,8 @@ from qcodes.instrument import Instrument
 
 from atm_tracker import BackendError, InputError, Tracker
 
+pytestmark = pytest.mark.slow
+
 
 def pointed_at(setup):
     """Replacements that give each instrument of the shipped Station its twin's address."""
@@ -20,7 +22,6 @@ def pointed_at(setup):
     ]
 
 
-@pytest.mark.slow
 def test_the_real_back_end_opens_a_station_tracks_and_closes_it(lab, station, configure, capsys):
     setup = lab()
     with Tracker(configure(station(*pointed_at(setup)))) as tracker:
@@ -66,7 +67,6 @@ def test_an_instrument_that_is_switched_off_fails_with_one_line(lab, station, cl
     assert "source could not be opened" in done.err.splitlines()[-1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "replacement", "message"),
     [

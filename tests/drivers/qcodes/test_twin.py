@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from atm_drivers.twins.qcodes.scpi import _messages
 from atm_tracker import BackendError, track
 
+pytestmark = pytest.mark.slow
+
 AWAY = {"sim.larmor": "18.00004 GHz"}
 ELZERMAN = {
     "readout.kind": "elzerman",
@@ -24,7 +26,6 @@ NO_IF = {"qcodes.intermediate": "0 Hz", "qcodes.twin": {}}
 INVERTED = {"sim.inverted_readout": True, "backend.invert_readout": True}
 
 
-@pytest.mark.slow
 def test_a_seed_fixes_a_dry_run_with_its_time_stamps(configure):
     config = configure({"sim.noise": [{"kind": "pink", "asd": "10 kHz/rtHz"}]})
     first, again = (track(config, shots=150, seed=3, dry_run=True) for _ in range(2))
@@ -35,7 +36,6 @@ def test_a_seed_fixes_a_dry_run_with_its_time_stamps(configure):
     assert np.ptp(waits_s) > 10e-6  # Each shot has its own time stamp.
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [
@@ -57,7 +57,6 @@ def test_each_setup_holds_the_qubit(lab, keys):
     assert setup.rms_error_hz() < 30e3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("model", ["5208", "70002A"])
 def test_the_awgs_that_load_files_track_too(lab, station, awg_model, model):
     setup = lab(AWAY | station(*awg_model(model)))

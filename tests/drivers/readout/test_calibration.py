@@ -32,6 +32,7 @@ def test_a_digitisers_levels_and_a_glitch_do_not_disturb_the_fit(rng):
     assert (found.threshold, found.misfit) == (pytest.approx(75, abs=1), pytest.approx(1, abs=0.4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "shots"), [("normal", 200), ("normal", 10**5), ("gumbel", 10**5), ("random", 3000)]
 )

@@ -39,6 +39,7 @@ def test_a_separator_at_the_end_of_each_line_makes_no_column(cli, values):
     assert (result["threshold"], result["shots"]) == (pytest.approx(0.25, abs=0.003), 2000)
 
 
+@pytest.mark.slow
 def test_the_plot_is_saved_and_never_overwritten(cli, values):
     assert "flipped reads high (assumed)" in cli("threshold", "values.npy", "--plot=fit.png").out
     picture = Path("fit.png").read_bytes()
@@ -47,6 +48,7 @@ def test_the_plot_is_saved_and_never_overwritten(cli, values):
     assert picture.startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_threshold_from_elzerman_traces_gives_the_stated_errors_on_fresh_shots(cli):
     keys = {"kind": "elzerman", "sample_period": "50 us", "window": ["0 s", "600 us"]}
     sensor = SimulatedSensor(SensorSection(kind="elzerman", noise="150 mV", t1="3 ms"), seed=1)
@@ -115,6 +117,7 @@ def test_i_and_q_are_projected_however_they_are_saved(cli, arguments):
     assert found["threshold"] == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_heading_an_index_and_a_time_axis_are_no_part_of_the_traces(cli, values):
     traces = np.column_stack([np.arange(2000), *[values] * 4])
     np.savetxt("pandas.csv", traces, "%.6g", ",", header=",0,1,2,3", comments="")

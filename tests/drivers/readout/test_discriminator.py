@@ -23,6 +23,7 @@ def test_the_elzerman_filter_keeps_a_blip_and_drops_a_spike():
     assert elzerman.outcome([0] * 7 + [1.4, 0, 0]) == 0
 
 
+@pytest.mark.slow
 @given(st.lists(st.floats(-1, 1), min_size=10, max_size=10), st.floats(-100, 100))
 def test_a_reference_removes_drift_and_inversion_mirrors_the_value(trace, drift):
     for kind in ("blockade", "elzerman"):
@@ -38,6 +39,7 @@ def test_inversion_applies_once_to_bits_and_to_numbers():
     assert [number.outcome(volts) for volts in (-3, -1)] == [1, 0]
 
 
+@pytest.mark.slow
 @given(st.lists(st.integers(0, 1), min_size=2), st.booleans())
 def test_without_reset_the_outcome_is_the_change_whatever_the_polarity(states, invert):
     changes = list(map(reader(invert, reset=False).outcome, states))

@@ -35,6 +35,7 @@ def test_two_clipped_peaks_give_the_true_levels_and_a_warning(fit, rails):
     assert "The signal clips" in repr(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [(0.2, 0.3) * 4 + (0.5,), (0.2, 0.3, 0.5)])
 def test_three_peaks_are_refused_with_their_levels(levels):
     listed = r"3 peaks, at 0\.(19|2)\d* .*, 0\.(29|3)\d* .*, 0\.(49|5)"
@@ -42,6 +43,7 @@ def test_three_peaks_are_refused_with_their_levels(levels):
         fit_values(peaks(*levels))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0, -0.25])
 def test_dropped_reads_are_named_and_left_out(offset):
     clean = peaks(0.2, 0.3) + offset
@@ -58,6 +60,7 @@ def test_zero_photons_are_neither_dropped_reads_nor_clipping():
     assert (found.shots, found.warnings) == (4000, ())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.5, 0.05])
 def test_the_projection_reaches_the_least_error_that_the_noise_allows(share):
     """The noise is widest, and ten times the step, at 45 degrees to the line between the states."""
@@ -72,6 +75,7 @@ def test_the_projection_reaches_the_least_error_that_the_noise_allows(share):
     assert np.mean([reader.outcome(shot) for shot in z[:500]] == up[:500]) > 0.96
 
 
+@pytest.mark.slow
 def test_one_cloud_is_refused_and_a_constant_quadrature_does_no_harm():
     cloud = np.random.default_rng(1).normal(size=(3000, 2))
     for values in (cloud, cloud.clip(max=1.4)):

@@ -258,6 +258,7 @@ def test_a_shot_equals_the_controller_on_the_host(overrides, branches):
     assert len(shot.scratch) <= (9 if branches else 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["auto", "binary-search"])
 def test_the_made_up_outcomes_take_the_branches_of_the_schedule_and_the_rule(kind):
     shot = lower_shot(controller_of(controller__kind=kind, lock__check_every=20))
@@ -274,6 +275,7 @@ def test_the_made_up_outcomes_take_the_branches_of_the_schedule_and_the_rule(kin
     assert len(missed) <= 8
 
 
+@pytest.mark.slow
 def test_the_check_misses_no_assignment_that_is_wrong():
     shot = lower_shot(controller_of(controller__kind="binary-search", lock__check_every=20))
     for step in assignments(shot.update):

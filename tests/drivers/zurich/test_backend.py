@@ -5,6 +5,8 @@ from atm_drivers.twins.zurich.backend import backend_on
 from atm_drivers.twins.zurich.server import DataServer
 from atm_tracker import Options
 
+pytestmark = pytest.mark.slow
+
 AWG = "sgchannels/0/awg"
 
 
@@ -19,7 +21,6 @@ def users_program(server):
     server.set(f"/dev1234/{AWG}/elf/data", elf)
 
 
-@pytest.mark.slow
 def test_after_a_damaged_block_tracking_resumes(shipped, on_twin):
     tracker = on_twin(shipped())
     before, server = tracker.run(1000), tracker.server
@@ -40,7 +41,6 @@ def test_a_hold_touches_nothing_and_an_unchanged_channel_is_not_uploaded_again(s
     assert not [path for path in tracker.written if "elf" in path]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("use", "changed"),
     [

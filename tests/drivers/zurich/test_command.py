@@ -8,6 +8,7 @@ from zhinst.core import compile_seqc
 from atm_tracker import load_config
 
 
+@pytest.mark.slow
 def test_compile_writes_a_program_that_the_vendors_compiler_turns_into_the_elf(cli, repo):
     done = cli("compile", repo / "configs/shfqc.toml", "--out", "p", "--set", "zurich.readout=qa")
     assert (done.code, done.err) == (0, "")
@@ -44,6 +45,7 @@ def test_compile_overwrites_nothing(cli, repo):
     assert Path("p/tracker.seqc").read_text() == "mine"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step", "code"), [("gain * 2", 0), ("up * (up + gain)", 2)])
 def test_compile_takes_a_users_rule_or_leaves_no_folder(cli, repo, step, code):
     Path("mine.py").write_text(

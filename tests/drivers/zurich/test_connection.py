@@ -26,6 +26,7 @@ class Link:
         self.open = False
 
 
+@pytest.mark.slow
 def test_after_a_lost_connection_it_reconnects_and_resumes_from_the_last_carrier(
     shipped, monkeypatch
 ):

@@ -8,8 +8,9 @@ from atm_drivers.zurich import program
 from atm_tracker import AtmPulse, Options, flip_probability, track
 from atm_tracker.control.build import build_dwell
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 @pytest.mark.parametrize("name", ["shfqc", "hdawg"])
 def test_the_other_shipped_configs_hold_the_lock(repo, name):
     run = track(repo / "configs" / f"{name}.toml", shots=2000, seed=1, dry_run=True)
@@ -33,7 +34,6 @@ TOLERANCE = 4 * 0.5 / np.sqrt(188)
 DIRECT = {"zurich__lo": None}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [
@@ -64,7 +64,6 @@ def test_samples_made_for_a_wrong_rate_show_in_the_response(shipped, monkeypatch
     assert np.abs(found - flip_probability(AtmPulse(), DETUNINGS_HZ)).max() > 2 * TOLERANCE
 
 
-@pytest.mark.slow
 def test_a_conjugated_waveform_on_the_hdawg_never_locks(shipped, on_twin, monkeypatch):
     """Its modulator has the other sign."""
     sample = program.sample_waves
@@ -74,7 +73,6 @@ def test_a_conjugated_waveform_on_the_hdawg_never_locks(shipped, on_twin, monkey
     assert "backend.swap_sideband" in tracker.trouble
 
 
-@pytest.mark.slow
 def test_a_seed_fixes_a_dry_run(shipped):
     first, again, other = (track(shipped(), shots=800, seed=n, dry_run=True) for n in (3, 3, 4))
     assert np.array_equal(first.carrier_hz, again.carrier_hz)
@@ -104,7 +102,6 @@ def test_time_stamps_are_when_the_twin_played_each_pulse(shipped, on_twin):
     assert np.isclose(np.diff(time_s[-1000:]), 100e-6).all()
 
 
-@pytest.mark.slow
 def test_in_blocks_too_a_predicted_tone_keeps_its_phase_across_a_hold(shipped, on_twin):
     tone = {"kind": "tone", "amplitude": "100 kHz", "frequency": "50 Hz"}
     overrides = {"controller__tones": ["50 Hz"], "controller__gain": "4 kHz"}

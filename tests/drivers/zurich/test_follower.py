@@ -6,6 +6,8 @@ import pytest
 from atm_drivers.zurich import ZurichFollower
 from atm_tracker import BackendError, InputError, Tracker, load_run
 
+pytestmark = pytest.mark.slow
+
 AWG = "sgchannels/0/awg"
 EXPERIMENT = """
 wave drive = gauss(512, 0.5, 256, 64);
@@ -42,7 +44,6 @@ def following(shipped, on_twin, tmp_path):
         tracker.close()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("name", "wait"), [("shfsg", 197_440), ("hdawg", 237_440)])
 def test_a_users_program_is_recorded_whole_and_the_tracker_goes_on_after_it(
     following, tmp_path, name, wait
@@ -73,7 +74,6 @@ def test_a_loss_is_announced_while_the_users_program_plays_on(following):
     assert first.server.values[f"{AWG}/enable"] == 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("laps", [1.2, 2.1])
 def test_outcomes_that_the_host_missed_are_a_fault(following, laps):
     first, tracker = following(rounds=10**6)
@@ -88,7 +88,6 @@ def warnings_of(tracker, folder):
     return " ".join(event.message for event in load_run(folder).events if event.kind == "warning")
 
 
-@pytest.mark.slow
 def test_a_program_without_atm_end_loses_only_its_last_word(following, tmp_path):
     _, tracker = following(rounds=100, end="")
     assert tracker.run(10**6).shots == 87
@@ -96,7 +95,6 @@ def test_a_program_without_atm_end_loses_only_its_last_word(following, tmp_path)
     assert "no atm_end(), so its last few shots are lost" in warnings_of(tracker, tmp_path / "run")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("rate", "warned"), [("5 kHz", False), ("8 kHz", True)])
 def test_tones_are_followed_and_a_wrong_shot_rate_is_told(following, tmp_path, rate, warned):
     _, tracker = following(controller__tones=["50 Hz"], loop__shot_rate=rate, rounds=2000)
@@ -113,14 +111,12 @@ def test_a_program_that_the_user_starts_is_not_stopped(following):
     assert first.server.values[f"{AWG}/enable"] == 1
 
 
-@pytest.mark.slow
 def test_a_program_that_never_starts_is_given_up(following):
     _, tracker = following(start=lambda: None)
     with pytest.raises(BackendError, match="has not started after 10 s"):
         tracker.run(100)
 
 
-@pytest.mark.slow
 def test_mistakes_are_named(following, shipped, on_twin):
     with pytest.raises(InputError, match=r"experiment, line 11: the vendor's compiler .*atm_stop"):
         following(end="atm_stop();")

@@ -93,6 +93,7 @@ def test_the_channels_of_an_shfsg4_do_not_share_synthesizers(shipped):
     assert instrument_on(config, server).settings()["synthesizers/0/centerfreq"] == 4.6e9
 
 
+@pytest.mark.slow
 def test_a_higher_hdawg_core_steers_its_own_oscillator(shipped, on_twin):
     tracker = on_twin(shipped("hdawg", zurich__channel=2, zurich__options=["ME", "MF"]))
     assert tracker.run(800).state == "locked"
@@ -138,6 +139,7 @@ def test_output_processing_that_is_on_at_the_start_is_refused_or_kept(
     assert instrument_on(kept, server).settings()[paths[0]] == 1
 
 
+@pytest.mark.slow
 def test_another_tables_oscillator_and_gains_are_not_inherited(shipped, on_twin):
     tracker = on_twin(shipped())
     left = {"sines/0/oscselect": 3, "awg/outputs/0/gains/1": 0.2}
@@ -145,6 +147,7 @@ def test_another_tables_oscillator_and_gains_are_not_inherited(shipped, on_twin)
     assert tracker.run(800).state == "locked"
 
 
+@pytest.mark.slow
 def test_the_gate_marker_is_routed_and_does_not_mute_the_probe(shipped, program_for):
     config = shipped("hdawg", zurich__channel=1, zurich__gate_marker=True)
     settings = instrument_on(config, server_with(config, {})).settings()
@@ -157,6 +160,7 @@ def test_the_gate_marker_is_routed_and_does_not_mute_the_probe(shipped, program_
     assert SignalPath.read(config.section(ZurichSection), server.values).i_gain == 2
 
 
+@pytest.mark.slow
 def test_a_late_logger_and_someone_elses_hold_off_errors_are_no_fault(shipped, on_twin):
     tracker = on_twin(shipped("shfqc", **QA))
     tracker.server.firmware.logger_lag_reads = 2
@@ -196,6 +200,7 @@ def test_an_inspecting_poll_is_one_round_trip_with_no_program_in_it(shipped, upl
     assert (reading.registers[2], reading.changed) == (77, ["sgchannels/0/output/range"])
 
 
+@pytest.mark.slow
 def test_an_hdawg_oscillator_that_is_elsewhere_is_a_fault(shipped, uploaded):
     config = shipped("hdawg", zurich__channel=1, zurich__options=["MF"])
     instrument, server = uploaded(config)
@@ -207,6 +212,7 @@ def test_an_hdawg_oscillator_that_is_elsewhere_is_a_fault(shipped, uploaded):
     instrument_on(trusting, server).confirm_frequency(5100)
 
 
+@pytest.mark.slow
 def test_the_diagnosis_tells_why_a_sequencer_does_not_start(shipped, uploaded):
     instrument, server = uploaded(shipped("hdawg"))
     server.set([(f"/dev1234/awgs/{n}/synchronization/enable", 1) for n in (0, 1)])

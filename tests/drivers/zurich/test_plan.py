@@ -96,6 +96,7 @@ def test_the_mixer_correction_cancels_the_image():
     assert max(np.abs(i).max(), np.abs(q).max()) <= 1
 
 
+@pytest.mark.slow
 def test_without_the_vendors_packages_the_config_loads_and_commands_name_the_extra(repo, tmp_path):
     script = (
         "import sys; sys.modules['zhinst'] = None\n"

@@ -113,6 +113,7 @@ def test_a_short_probe_keeps_one_period(shipped, program_for, name, readout):
     assert len(program_for(config).findings.periods) == 1
 
 
+@pytest.mark.slow
 def test_one_wrong_leaf_of_the_hdawg_tree_is_found(shipped, program_for, monkeypatch):
     config, compile_seqc = shipped("hdawg"), zhinst.core.compile_seqc
     plan = make_plan(config)
@@ -137,6 +138,7 @@ def test_a_wrong_sample_rate_in_the_command_table_is_refused(shipped, program_fo
         program_for(shipped())
 
 
+@pytest.mark.slow
 def test_an_unknown_opcode_is_refused_unless_overridden(shipped, on_twin, monkeypatch):
     listing = module.Binary.listing.fget
     newer = property(lambda binary: listing(binary).replace("nop", "mul R1, R2"))
@@ -187,6 +189,7 @@ def test_every_probe_order_and_a_slow_readout_keep_one_period(
     assert period / program.plan.clock_hz == pytest.approx(1 / config.loop.shot_rate_hz, abs=2e-8)
 
 
+@pytest.mark.slow
 def test_the_highest_shot_rate_is_where_the_refusal_begins(shipped, program_for):
     program = program_for(shipped())
     highest_hz = 1 / (30e-6 + 50e-6 + program.busy_s(program.findings))

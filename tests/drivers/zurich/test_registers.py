@@ -4,6 +4,8 @@ import pytest
 
 from atm_tracker import InputError
 
+pytestmark = pytest.mark.slow
+
 TONES = ["50 Hz", "150 Hz", "250 Hz", "350 Hz"]
 
 
@@ -13,7 +15,6 @@ def keeping(count, rule_from):
     return rule_from(source, dict.fromkeys(names, 1))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kind", "tones"), [("shfsg", "auto", 2), ("hdawg", "auto", 2), ("shfsg", "fixed", 3)]
 )
@@ -24,7 +25,6 @@ def test_tones_fit_beside_check_shots(shipped, program_for, name, kind, tones):
     assert program_for(config).findings.shots > 2000
 
 
-@pytest.mark.slow
 def test_too_many_tones_are_refused_with_what_would_fit(shipped, program_for):
     config = shipped(controller__kind="auto", controller__tones=TONES, lock__check_every=20)
     with pytest.raises(InputError, match=r"each tone 2.* It fits with 2 of controller\.tones"):

@@ -12,6 +12,8 @@ from atm_drivers.zurich.selftest import steps
 from atm_tracker import Options
 from atm_tracker.backends.selftest import run_steps
 
+pytestmark = pytest.mark.slow
+
 AWG = "sgchannels/0/awg"
 OPEN = "atm_tracker.backends.selftest_steps.open_backend"
 
@@ -67,7 +69,6 @@ def never_starts(server):
     server.firmware.playback.start = lambda time_s: None
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "name", "plant"),
     [
@@ -109,7 +110,6 @@ def test_a_labone_that_the_connection_refuses_fails_the_versions(shipped, monkey
     assert {result.result for result in rest} == {"skip"}
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [

@@ -8,6 +8,8 @@ from atm_drivers.zurich.mailbox import LAP, MAX_SHOTS, WRAP, Job
 from atm_tracker import BackendError, InputError, Options
 from atm_tracker.control.build import build_controller
 
+pytestmark = pytest.mark.slow
+
 AWG, PERIOD_S = "sgchannels/0/awg", 100e-6
 
 
@@ -58,7 +60,6 @@ class Rig:
         return True
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "overrides"),
     [
@@ -89,7 +90,6 @@ def test_a_run_of_any_length_ends_by_itself_and_carries_the_state_across(shipped
         rig.backend.run(build_controller(rig.backend.config, rig.backend.grid), rig.start, 1)
 
 
-@pytest.mark.slow
 def test_a_stop_at_any_shot_around_a_laps_end_loses_nothing(shipped):
     rig = Rig(shipped(zurich__twin_round_trip="0 s", loop__shot_rate="100 Hz"))
     lengths = set()
@@ -105,7 +105,6 @@ def test_a_stop_at_any_shot_around_a_laps_end_loses_nothing(shipped):
     assert rig.has_every_shot()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("stall_s", "pauses"), [(0.02, 0), (0.2, 1)])
 def test_a_stalled_host_costs_a_pause_at_most(shipped, stall_s, pauses):
     rig = Rig(shipped())
@@ -156,7 +155,6 @@ def test_blocks_are_the_fallback(shipped):
     assert not rig.notes()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("error", [-2e-3, 2e-3])
 def test_time_stamps_follow_a_clock_that_drifts(shipped, error):
     rig = Rig(shipped(loop__shot_rate="200 Hz"))
@@ -187,7 +185,6 @@ def spoil(rig, register, change):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shots", [200, 10**9])
 @pytest.mark.parametrize(
     ("register", "change", "reason"),
@@ -235,7 +232,6 @@ def test_a_block_that_takes_too_long_is_reported_once(shipped):
     assert sum("late" in note for note in rig.notes()) == 1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shots", [100, 10**9])
 @pytest.mark.parametrize(
     ("change", "reason"),

@@ -19,6 +19,7 @@ def flank(wait_s):
     return RamseyPulse(wait_s=wait_s, rabi_hz=1e9)  # all but instant pulses, as published
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcome", [0, 1])
 def test_berrittas_update_gives_the_mean_and_width_of_the_exact_posterior(outcome):
     probe = flank(5e-6)

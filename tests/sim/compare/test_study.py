@@ -11,6 +11,8 @@ from atm_sim.compare.trial import Played, Trial
 from atm_sim.compare.tuning import minimise
 from atm_tracker import InputError, load_config, track
 
+pytestmark = pytest.mark.slow
+
 WALK = {"sim": {"noise": [{"kind": "walk", "step": "2 kHz"}]}}
 QUICK = {"shots": 20_000, "seeds": [0], "controllers": ["auto"]}
 STEPS = ("1 kHz", "4 kHz")

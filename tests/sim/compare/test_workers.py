@@ -53,6 +53,7 @@ def local_cluster(count, folder):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.dask
 def test_a_dask_cluster_does_the_jobs_gives_the_same_json_and_stays_up(cli, tmp_path):
     with local_cluster(2, tmp_path) as cluster:

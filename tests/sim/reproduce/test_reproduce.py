@@ -25,6 +25,7 @@ DISAGREEMENTS = {
 }
 
 
+@pytest.mark.slow
 def test_the_whole_paper_is_reproduced_as_the_docs_show_it(cli, tmp_path, monkeypatch, repo):
     """One test, since computing the paper takes half a minute."""
     claims = reproduce_paper(tmp_path / "paper")

@@ -36,6 +36,7 @@ def test_a_tone_or_jump_counts_as_far_as_the_measurement_would_see_it():
     assert added_hz(jumps=[(1e5, 1e-6)]) < 1e3
 
 
+@pytest.mark.slow
 def test_the_written_config_runs_with_the_forecast_error(cli):
     done = cli("plan", *FLAGS, "--t1=30 ms", "--tone=30 kHz at 50 Hz", "--out=q.toml", "--json")
     result, config = json.loads(done.out), load_config("q.toml")
@@ -51,6 +52,7 @@ def test_the_written_config_runs_with_the_forecast_error(cli):
     assert run.summary().rms_error_hz == pytest.approx(full, rel=0.08)
 
 
+@pytest.mark.slow
 def test_it_says_when_tracking_will_not_help(tmp_path):
     result = plan(Device(**FIGURES | {"readout_s": 0.01, "measured_over_s": 1.0}))
     assert "Tracking will not help" in str(result)
@@ -58,6 +60,7 @@ def test_it_says_when_tracking_will_not_help(tmp_path):
     assert result.plot(tmp_path / "plan.png").axes[0].patches
 
 
+@pytest.mark.slow
 def test_it_says_when_ramsey_would_do_better_unless_jumps_would_trap_it():
     slow = FIGURES | {"exponent": 2.0, "max_duration_s": 30e-6}
     assert "Ramsey would do better" in str(plan(Device(**slow)))

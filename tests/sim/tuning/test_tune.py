@@ -12,6 +12,8 @@ from atm_sim.tuning import tune
 from atm_tracker import BackendError, InputError, Options, load_config
 from atm_tracker.control.real_time import RealTimeController
 
+pytestmark = pytest.mark.slow
+
 WALK = {"kind": "walk", "step": "2 kHz"}
 QUICK = {"shots": 60_000, "seed": 1, "real_time_rule": True}
 

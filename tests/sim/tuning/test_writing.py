@@ -51,6 +51,7 @@ def test_every_comment_and_other_section_stays():
     assert '#   controller.gain = "9 kHz"  # do not raise' in new
 
 
+@pytest.mark.slow
 @given(st.sampled_from(LAYOUTS), st.sets(st.sampled_from(list(CHANGES))), st.text())
 def test_any_layout_and_heading_load_back_as_the_changed_config(text, keys, heading):
     new, wanted = rewritten(text, {key: CHANGES[key] for key in sorted(keys)}, heading)

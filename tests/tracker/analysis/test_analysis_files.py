@@ -13,6 +13,8 @@ import xarray
 from atm_tracker import InputError, load_run, track
 from atm_tracker.analysis import Analysis, analyze, export_run, write_report
 
+pytestmark = pytest.mark.slow
+
 NAME = '<script>document.title = "x"</script> $\\bad{$ &'
 NEW = ("played_hz", "check", "confirmed", "unix_time_s")
 

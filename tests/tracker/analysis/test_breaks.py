@@ -10,6 +10,8 @@ from atm_tracker import Tracker, load_run, track
 from atm_tracker.analysis import analyze
 from atm_tracker.analysis.shots.allan import AllanStream
 
+pytestmark = pytest.mark.slow
+
 
 def step(amplitude, time):
     return {"kind": "step", "amplitude": amplitude, "time": time}

@@ -74,6 +74,7 @@ def small(tmp_path_factory):
     )
 
 
+@pytest.mark.slow
 def test_a_planted_correlation_is_recovered_with_its_sign_and_none_is_invented(found):
     assert list(found.qubits) == ["Q1", "Q2", "Q10"]
     expected = [[1, -0.6, 0], [-0.6, 1, 0], [0, 0, 1]]
@@ -83,6 +84,7 @@ def test_a_planted_correlation_is_recovered_with_its_sign_and_none_is_invented(f
         assert abs(pair.correlation.value - truth) < 3 * pair.correlation.error
 
 
+@pytest.mark.slow
 def test_the_cross_spectrum_is_the_shared_noise_and_coherence_is_judged_fairly(found):
     shared, *others = (pair.spectra for pair in found.pairs)
     at_hz, cross, error = np.array([shared.frequency_hz, shared.cross_psd, shared.error_psd])
@@ -104,6 +106,7 @@ def test_shared_jumps_and_tones_are_listed(found):
         assert (tone.frequency_hz, tone.lag_deg) == pytest.approx((50, 0), abs=8)
 
 
+@pytest.mark.slow
 def test_shared_noise_shows_far_below_both_floors(tmp_path):
     white = {"kind": "white", "asd": "130 Hz/rtHz"}
     found = analyze(record(tmp_path, [], [white], {"Q1": 1, "Q2": 1}))
@@ -115,11 +118,13 @@ def test_shared_noise_shows_far_below_both_floors(tmp_path):
     assert level < min(pair.floors_psd) / 15
 
 
+@pytest.mark.slow
 def test_qubits_that_take_turns_show_their_correlation(tmp_path):
     found = analyze(record(tmp_path, [WALK], [WALK], {"Q1": WEIGHT, "Q2": WEIGHT}, turns=True))
     assert found.correlation[0][1] == pytest.approx(0.6, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_command_writes_one_page_in_which_names_stay_text(cli, small, tmp_path):
     folder = shutil.copytree(small, tmp_path / "small")
     result = cli("analyze", folder)
@@ -137,6 +142,7 @@ def test_a_folder_of_unrelated_runs_is_refused(cli, small, tmp_path):
         assert (result.code, "monday holds 'B, 2'" in result.err) == (2, True)
 
 
+@pytest.mark.slow
 def test_the_export_has_a_qubit_dimension(small, tmp_path):
     with xarray.open_dataset(export_run(small, tmp_path / "a.h5")) as data:
         assert data.carrier_hz.dims == ("qubit", "row")

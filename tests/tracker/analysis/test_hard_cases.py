@@ -10,6 +10,8 @@ import pytest
 from atm_tracker import load_config, load_run, track
 from atm_tracker.analysis import analyze
 
+pytestmark = pytest.mark.slow
+
 MAINS = {50: 80e3, 150: 50e3, 250: 35e3, 350: 25e3, 450: 12e3}
 
 

@@ -44,6 +44,7 @@ def test_the_smoother_is_gaussian_conditioning():
     assert smooth(filtered, group, 3).group_hz2 == pytest.approx(sums_hz2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "gain"),
     [("0.5 kHz", "auto"), ("2 kHz", "auto"), ("8 kHz", "7.4 kHz"), ("2 kHz", "bayes")],
@@ -56,6 +57,7 @@ def test_on_a_walk_hindsight_beats_the_loop_and_knows_its_error(config, step, ga
     assert 0.92 < covered < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noises", [("pink", "swing", "tone"), ("faint", "fluctuator"), ("knee",)])
 def test_on_other_noise_the_error_is_honest_too(simulate, noises):
     ratio, covered = judged(simulate(*noises, gain="auto", shots=150_000))
@@ -73,6 +75,7 @@ def test_a_jump_stays_sharp(config):
     assert (error_hz < 4 * sigma_hz).all()
 
 
+@pytest.mark.slow
 def test_nothing_is_known_outside_the_run_or_around_a_loss(config):
     run = track(config({"kind": "step", "amplitude": "3 MHz", "time": "2 s"}), shots=40_000, seed=1)
     lost_s = next(event.time_s for event in run.events if event.data.get("state") == "lost")
@@ -88,6 +91,7 @@ def test_nothing_is_known_outside_the_run_or_around_a_loss(config):
         run.frequency_at("3 s")
 
 
+@pytest.mark.slow
 def test_in_a_hold_the_error_is_a_brownian_bridges(config, tmp_path):
     with Tracker(config("walk", gain="auto"), out=tmp_path, seed=1) as tracker:
         for _ in range(2):
@@ -100,6 +104,7 @@ def test_in_a_hold_the_error_is_a_brownian_bridges(config, tmp_path):
     assert sigma_hz == pytest.approx(2e3 * np.sqrt((after_s - before_s) * 1e4 / 4), rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_slice_and_a_run_of_several_epochs_agree_with_the_whole(simulate, monkeypatch):
     run = simulate("walk", gain="auto")
     times_s = run.time_s[101_000:119_000] + 3e-5

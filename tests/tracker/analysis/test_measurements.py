@@ -88,6 +88,7 @@ def test_the_detuning_is_from_the_frequency_that_was_used(lab):
     assert found["rms_detuning_hz"][found["label"] == "forecast"].max() < 16e3
 
 
+@pytest.mark.slow
 def test_the_table_is_ready_for_pandas_with_nested_and_failed_ones(lab):
     pandas = pytest.importorskip("pandas")
     (tracker, qubit, table), depths = lab, [1, 2]

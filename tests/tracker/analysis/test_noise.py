@@ -11,6 +11,8 @@ import pytest
 from atm_tracker import track
 from atm_tracker.analysis import analyze
 
+pytestmark = pytest.mark.slow
+
 
 def holds(estimate, truth, sigmas=3):
     return abs(estimate.value - truth) < sigmas * estimate.error

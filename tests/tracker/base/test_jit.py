@@ -2,6 +2,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 # Denies every write inside the package, as an administrator's install does to a lab account.
 READ_ONLY = """
 import os, sys, atm_tracker

@@ -8,6 +8,8 @@ from atm_sim import SimulatedQubit
 from atm_sim.backend import SteppedSimulator
 from atm_tracker import BackendError, Options, calibrate, load_config, track
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("flaw", "sensitivity_hz"),

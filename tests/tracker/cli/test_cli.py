@@ -9,6 +9,8 @@ import pytest
 
 from atm_tracker import AtmPulse, load_run
 
+pytestmark = pytest.mark.slow
+
 
 def test_run_records_summarises_and_plots_the_demo(cli, tmp_path):
     result = cli("run", "--shots", 20_000, "--seed", 1, "--json")

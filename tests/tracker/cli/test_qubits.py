@@ -5,6 +5,8 @@ import pytest
 
 from atm_tracker import calibrate, load_config
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def two(repo):

@@ -8,6 +8,8 @@ import pytest
 from atm_sim.backend import open_backend
 from atm_tracker.backends.selftest import Failed, Found, Skipped, Step, run_steps
 
+pytestmark = pytest.mark.slow
+
 
 def results(done):
     return {step["name"]: step["result"] for step in json.loads(done.out)["steps"]}

@@ -103,6 +103,7 @@ def test_every_shipped_config_loads_and_resolves_to_itself(repo):
     assert (repo / "configs/demo.toml").read_text() == DEMO.read_text()
 
 
+@pytest.mark.slow
 def test_every_simulated_example_locks(repo):
     for path in [*repo.glob("configs/paper-*.toml"), *repo.glob("configs/devices/*.toml")]:
         assert track(path, shots=20_000, seed=1).locked[2000:].mean() > 0.99, path.name
@@ -119,6 +120,7 @@ VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(st.dictionaries(st.sampled_from([*KEYS, "sim", "loop", "loop.band"]), VALUES, max_size=12))
 def test_any_values_either_load_or_give_an_input_error_that_names_a_key(overrides):
     try:

@@ -28,6 +28,7 @@ def test_auto_is_the_default_and_a_bare_gain_means_fixed():
     assert load_config({"controller": {"gain": "5 kHz"}}).controller.kind == "fixed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "best_gain", "ratio", "shots"),
     [
@@ -69,6 +70,7 @@ TRANSMON = {  # A sharp pulse on a qubit that decays meanwhile: a quarter of the
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("config", "best_gain"),
     [
@@ -142,6 +144,7 @@ def test_a_jump_out_of_range_is_flagged_and_recovered_and_nothing_else_is(amplit
     assert np.abs(run.carrier_hz - run.larmor_hz)[302_000:].mean() < 20e3
 
 
+@pytest.mark.slow
 @given(
     step_hz=st.sampled_from([1e-4, 0.01, 1.0, 500.0, 3e4, 1e7]),
     runs=st.lists(st.tuples(st.integers(1, 80), st.integers(1, 40)), min_size=1, max_size=6),

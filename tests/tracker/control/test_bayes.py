@@ -42,6 +42,7 @@ def learned(controller, **sim):
     return recall(backend.run(built, state, 100_000)[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("step_hz", "shots"), [(500, 400_000), (2000, 150_000)])
 def test_it_reaches_the_kalman_limit_and_its_interval_covers_the_truth(step_hz, shots):
     error_hz, sigma_hz = errors(ATM_ONLY, shots, noise=[WALK | {"step": f"{step_hz} Hz"}])
@@ -51,11 +52,13 @@ def test_it_reaches_the_kalman_limit_and_its_interval_covers_the_truth(step_hz, 
     assert 0.92 < np.mean(error_hz < 1.96 * sigma_hz) < 0.98
 
 
+@pytest.mark.slow
 def test_it_beats_auto_on_jumps():
     bayes, auto = (errors(kind, 200_000, noise=[WALK, JUMPS])[0] for kind in (ATM_ONLY, {}))
     assert rms(bayes) < rms(auto)
 
 
+@pytest.mark.slow
 def test_ramsey_probes_cut_the_median_error_on_rare_jumps_at_no_cost_in_rms():
     noise = [WALK, JUMPS | {"rate": "0.5 /s"}]
     mixed, alone = (errors(kind, 400_000, noise=noise)[0] for kind in (MIXED, ATM_ONLY))
@@ -63,6 +66,7 @@ def test_ramsey_probes_cut_the_median_error_on_rare_jumps_at_no_cost_in_rms():
     assert rms(mixed) < 1.05 * rms(alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fault",
     [
@@ -77,6 +81,7 @@ def test_ramsey_probes_do_no_harm_where_their_fringes_fail(fault):
     assert rms(errors(MIXED, **fault)[0]) < 1.05 * rms(errors(ATM_ONLY, **fault)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sudden_fast_drift_is_not_taken_for_jumps_and_a_bad_readout(seed, tmp_path):
     time_s = np.arange(8000) * 1e-3
@@ -89,6 +94,7 @@ def test_a_sudden_fast_drift_is_not_taken_for_jumps_and_a_bad_readout(seed, tmp_
     assert rms(bayes_hz) < 1.05 * rms(auto_hz)
 
 
+@pytest.mark.slow
 def test_it_learns_the_diffusion_the_jump_rate_and_both_readout_errors():
     memory = learned(ATM_ONLY, noise=[WALK, JUMPS], false_up=0.1, false_down=0.2)
     assert math.sqrt(memory.belief.diffusion) * memory.setup.cell_hz == pytest.approx(2e3, 0.3)
@@ -96,6 +102,7 @@ def test_it_learns_the_diffusion_the_jump_rate_and_both_readout_errors():
     assert (memory.readout.dark, memory.readout.bright) == pytest.approx([0.1, 0.8], abs=0.04)
 
 
+@pytest.mark.slow
 def test_check_shots_teach_it_a_contrast_of_a_quarter_and_its_interval_still_covers():
     backend, built, state = opened(MIXED, false_up=0.3, false_down=0.45)
     block, state = backend.run(built, state, 150_000)
@@ -105,6 +112,7 @@ def test_check_shots_teach_it_a_contrast_of_a_quarter_and_its_interval_still_cov
     assert 0.92 < np.mean((error_hz < 1.96 * block.sigma_hz)[5000:]) < 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", [ATM_ONLY, MIXED], ids=["atm", "mixed"])
 @pytest.mark.parametrize("asd", ["2 kHz/rtHz", "10 kHz/rtHz"])
 def test_its_interval_covers_on_pink_noise(controller, asd):
@@ -112,6 +120,7 @@ def test_its_interval_covers_on_pink_noise(controller, asd):
     assert 0.92 < np.mean(error_hz < 1.96 * sigma_hz) < 0.98
 
 
+@pytest.mark.slow
 def test_a_given_readout_error_is_kept_while_the_other_is_learned():
     readout = learned(ATM_ONLY | {"false_up": 0.1}, false_up=0.1, false_down=0.3).readout
     assert readout.dark == 0.1
@@ -121,6 +130,7 @@ def test_a_given_readout_error_is_kept_while_the_other_is_learned():
 POOR = {"t2": "30 us", "false_up": 0.15, "false_down": 0.15}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("qubit", "told"), [(POOR, POOR), (POOR, {}), ({"drive_error": "6 dB"}, {})], ids=str
 )
@@ -189,6 +199,7 @@ def test_stepping_on_the_host_gives_the_compiled_loops_shots():
     assert played == list(zip(block.carrier.tolist(), block.probe.tolist(), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("controller", [ATM_ONLY, MIXED], ids=["atm", "mixed"])
 @pytest.mark.parametrize("amplitude", ["5 MHz", "-5 MHz"])
 def test_a_jump_out_of_range_is_flagged_and_recovered_and_nothing_else_is(controller, amplitude):
@@ -201,6 +212,7 @@ def test_a_jump_out_of_range_is_flagged_and_recovered_and_nothing_else_is(contro
     assert np.abs(run.carrier_hz - run.larmor_hz)[32_000:].mean() < 20e3
 
 
+@pytest.mark.slow
 def test_it_stays_in_the_band_and_says_lost_when_the_qubit_leaves():
     tone = {"kind": "tone", "amplitude": "1 MHz", "frequency": "0.25 Hz"}
     loop = {"band": ["17.9995 GHz", "18.0005 GHz"]}

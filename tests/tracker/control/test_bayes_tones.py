@@ -9,6 +9,8 @@ from atm_tracker.control.bayes import tones
 from atm_tracker.control.bayes.memory import PER_TONE, TONES, TURN, recall
 from atm_tracker.control.build import build_controller
 
+pytestmark = pytest.mark.slow
+
 PINK = {"kind": "pink", "asd": "2 kHz/rtHz"}
 HUM = {"kind": "tone", "amplitude": "100 kHz", "frequency": "50 Hz"}
 

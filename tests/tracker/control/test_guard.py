@@ -54,6 +54,7 @@ def loaded(kind, function):
     return backend, controller, controller.start(backend.grid.to_carrier(18e9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [CompiledSimulator, SteppedSimulator])
 @pytest.mark.parametrize(
     ("function", "cause"),
@@ -70,6 +71,7 @@ def test_the_good_shots_are_kept_and_then_the_rule_is_blamed(kind, function, cau
     assert capfd.readouterr().err == ""
 
 
+@pytest.mark.slow
 def test_a_run_ends_with_the_rules_error():
     with pytest.raises(RuleError, match="ZeroDivisionError"):
         track({}, shots=5000, seed=1, rule=Rule(divides, registers={"count": 0}))
@@ -81,6 +83,7 @@ def test_the_replay_blames_a_rule_that_returns_nothing():
         controller.trace(state, np.zeros(1000, np.uint8))
 
 
+@pytest.mark.slow
 def test_a_loop_that_ends_gives_the_same_shots_compiled_and_leaves_a_debugger_in_place():
     debugger, carriers = sys.gettrace(), []
     for kind in (CompiledSimulator, SteppedSimulator):
@@ -91,6 +94,7 @@ def test_a_loop_that_ends_gives_the_same_shots_compiled_and_leaves_a_debugger_in
     assert sys.gettrace() is debugger
 
 
+@pytest.mark.slow
 def test_a_rule_that_hangs_at_once_is_refused():
     with pytest.raises(InputError, match=f"not returned after {guard.MAX_LINES:,} lines"):
         track({}, shots=10, rule=Rule(hangs, registers={"count": 699}))

@@ -32,6 +32,7 @@ def swinging(tone_hz, amplitude_hz):
     return controller, controller.state(GRID.top // 2 + amplitude_hz, start.schedule, [x, y])
 
 
+@pytest.mark.slow
 @given(told=INT32, pending=st.integers(-1, MAX_TOLD))
 def test_told_time_adds_up_and_an_impossible_one_is_never_forgotten(told, pending):
     possible = 0 <= told <= MAX_TOLD and pending >= 0
@@ -49,6 +50,7 @@ def test_in_idle_periods_the_carrier_follows_the_cosine(tone_hz):
         assert moved_hz == pytest.approx(40e3 * np.cos(angle), abs=256 + 40e3 * angle * 5e-5)
 
 
+@pytest.mark.slow
 def test_the_amplitude_outlasts_a_minute_without_a_shot():
     tones = {"controller": {"gain": "1 Hz", "tones": ["50 Hz"]}, "lock": {"check_every": 0}}
     controller = build_controller(load_config(tones), GRID)
@@ -101,6 +103,7 @@ def saved():
     return config, idle, *np.array(rows).T
 
 
+@pytest.mark.slow
 def test_saved_idle_periods_give_back_the_carriers_and_the_times(saved):
     config, idle, outcomes, carrier_hz, larmor_hz, time_s = saved
     run = replay(config, outcomes, carrier_hz=carrier_hz, idle_periods=idle)

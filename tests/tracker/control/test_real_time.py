@@ -65,6 +65,7 @@ def test_the_adapter_and_the_compiled_loop_agree_shot_for_shot(kind, probes):
     assert (compiled[0].min(), compiled[0].max()) == (17.9997e9, 18.0003e9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ratio", "floor"), [(0.05, 2.0), (0.25, 2.25), (0.5, 2.6), (1, 4.4), (2, 16), (4, 64)]
 )
@@ -82,6 +83,7 @@ def test_the_low_frequency_floor_has_its_reference_value(ratio, floor):
     assert low / (S**2 / 4e4) == pytest.approx(floor, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "best_khz", "at_best", "at_half_s"),
     [
@@ -110,6 +112,7 @@ def test_the_scenarios_have_their_reference_errors(noise, best_khz, at_best, at_
         assert rms_khz == pytest.approx(expected_khz, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("probes", "readout", "offset_khz"),
     [
@@ -139,6 +142,7 @@ def lopsided(up, count, gain):
     return step, count + 1
 
 
+@pytest.mark.slow
 def test_a_users_rule_runs_and_is_recorded():
     rule = Rule(lopsided, registers={"count": 0}, settings={"gain": "3 kHz"})
     run = track({}, shots=3000, seed=1, rule=rule)
@@ -146,6 +150,7 @@ def test_a_users_rule_runs_and_is_recorded():
     assert "-gain - gain" in run.info.rule["source"]
 
 
+@pytest.mark.slow
 def test_a_users_rule_can_come_from_a_file_with_settings_in_the_config(tmp_path):
     source = "def mine(up, gain):\n    return (gain if up else -gain,)\n"
     source += "from atm_tracker import Rule\nRULE = Rule(mine, settings={'gain': '1 kHz'})\n"

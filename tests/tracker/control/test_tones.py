@@ -40,6 +40,7 @@ def test_auto_predicts_the_listed_tones(scenario, tones, most_hz):
     assert rms_hz(scenario, {"tones": tones}) < most_hz
 
 
+@pytest.mark.slow
 def test_so_do_other_rules_and_on_a_coarse_grid():
     tones = {"tones": ["50 Hz", "150 Hz", "250 Hz"]}
     mine = Rule(fixed, settings={"gain": "8 kHz"})
@@ -49,6 +50,7 @@ def test_so_do_other_rules_and_on_a_coarse_grid():
     assert rms_hz("mains", tones, resolution="1 kHz") < 9e3
 
 
+@pytest.mark.slow
 def test_tones_that_are_not_there_cost_little():
     absent = {"tones": [f"{50 * order} Hz" for order in range(1, 9)]}
     assert rms_hz("walk", absent) < 1.35 * rms_hz("walk", {})
@@ -95,6 +97,7 @@ for _name in ("add", "radd", "sub", "rsub", "mul", "neg", "and", "lshift", "rshi
 corners = st.sampled_from([-3 * LIMIT, -LIMIT, 0, LIMIT, 3 * LIMIT])
 
 
+@pytest.mark.slow
 @given(
     frequency_hz=st.floats(0.1, 1e4 / 6) | st.sampled_from([0.1, 1e4 / 6]),
     sensitivity=st.sampled_from([0.01, 1, 300, 73e3, 1e9]),
@@ -149,6 +152,7 @@ def test_a_pause_turns_the_tones_as_that_many_shots_would(shots):
     assert controller.catch_up(state, 2.0 + shots * 1e-4).carrier == pytest.approx(carrier, abs=500)
 
 
+@pytest.mark.slow
 def test_a_tracker_comes_back_from_a_hold_in_phase(tmp_path):
     tone = {"kind": "tone", "amplitude": "100 kHz", "frequency": "50 Hz"}
     config = {"controller": {"tones": ["50 Hz"]}, "sim": {"noise": [tone]}}

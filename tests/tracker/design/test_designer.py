@@ -9,6 +9,8 @@ import pytest
 from atm_tracker import AtmPulse, RamseyPulse, flip_probability, load_config, measure_edge, track
 from atm_tracker.design import InfeasibleError, design_pulse, rules
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def sharpest():

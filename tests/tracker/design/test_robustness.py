@@ -12,6 +12,7 @@ class PiPulse(Probe):
         return np.full(time_s.shape, 1e6 + 0j)
 
 
+@pytest.mark.slow
 def test_a_pi_pulse_spreads_as_rabis_formula_says():
     spread = drive_robustness(PiPulse(), [0.0], 6, draws=400)
     flipped = np.sin(np.pi / 2 * 10 ** (np.linspace(-6, 6, 10_001) / 20)) ** 2

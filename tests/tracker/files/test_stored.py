@@ -95,6 +95,7 @@ def test_a_matrix_of_matlab_v73_keeps_its_rows_and_its_complex_values(tmp_path):
     assert (open_table(path, turn_below=0).numbers(range(3)) == rows * (1 - 1j)).all()
 
 
+@pytest.mark.slow
 def test_the_runs_of_a_qcodes_database_are_read_and_left_as_they_are(load, tmp_path):
     from qcodes.dataset import Measurement, connect, new_experiment
 

@@ -174,6 +174,7 @@ ODD = [
 ]
 
 
+@pytest.mark.slow
 @given(
     marks=st.sampled_from([(",", "."), (";", ","), ("\t", "."), (" ", "."), (" ", ",")]),
     odd=st.lists(st.tuples(st.integers(5, 70), st.sampled_from(ODD)), max_size=2),
@@ -203,6 +204,7 @@ def test_numpy_reads_a_piece_just_as_the_careful_reader_does(
     assert read(40) == read(10**6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stamped", [False, True])
 def test_a_long_file_is_parsed_by_numpy_and_still_names_its_lines(load, monkeypatch, stamped):
     values, careful, number = (

@@ -45,6 +45,7 @@ def spoiled(spoil, shots=4000, **table):
     return track(config, shots=shots, backend=Faulty(config, spoil))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probes", ["mirrored", "single"])
 @pytest.mark.parametrize("kind", ["fixed", "binary-search", "auto"])
 def test_any_jump_within_5_mhz_is_flagged_in_200_shots_and_recovered_in_2000(probes, kind):
@@ -61,6 +62,7 @@ def test_any_jump_within_5_mhz_is_flagged_in_200_shots_and_recovered_in_2000(pro
         assert np.median(error_hz[3000:]) < 30e3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("probes", "controller", "readout"),
     [("mirrored", {}, POOR), ("single", FIXED, POOR), ("mirrored", {"gain": "36.5 kHz"}, {})],
@@ -94,6 +96,7 @@ def test_a_loss_is_confirmed_then_searched_for_and_each_change_is_an_event():
     assert told == list(changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probes", ["mirrored", "single"])
 @pytest.mark.parametrize(
     ("fault", "remedy", "cause"),
@@ -112,6 +115,7 @@ def test_a_wrong_sign_never_locks_and_names_its_cause(probes, fault, remedy, cau
     assert track(table | sim | backend, shots=2000, seed=1).locked[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probes", ["mirrored", "single"])
 @pytest.mark.parametrize("stuck", [0, 1])
 def test_a_readout_that_sticks_loses_the_lock_for_good(probes, stuck):
@@ -121,12 +125,14 @@ def test_a_readout_that_sticks_loses_the_lock_for_good(probes, stuck):
     assert "stuck" in run.events[-1].message
 
 
+@pytest.mark.slow
 def test_a_readout_that_ignores_the_qubit_never_locks():
     assert not track(
         {"sim": {"false_up": 0.5, "false_down": 0.5}}, shots=100_000, seed=1
     ).locked.any()
 
 
+@pytest.mark.slow
 def test_verifying_now_and_then_exposes_a_readout_that_turns_to_noise():
     coin = np.random.default_rng(0).integers(0, 2, 5000).tolist()
     run = spoiled(
@@ -153,6 +159,7 @@ def test_the_search_acquires_at_the_start_and_keeps_trying_within_its_window():
     assert run.locked[-1]
 
 
+@pytest.mark.slow
 def test_a_back_end_error_leads_to_a_fault_and_a_recovery_with_no_shot_lost():
     def spoil(shot, bit):
         if shot in (1000, 1001):

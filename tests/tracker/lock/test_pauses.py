@@ -19,6 +19,7 @@ def lab(sim=QUIET, seed=1, out=None, **table):
     return Tracker(config, backend=qubit.backend(), out=out), qubit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [1, 3, 10])
 @pytest.mark.parametrize("every", [20, 0])
 def test_short_turns_stay_locked_and_checks_keep_their_share(tmp_path, shots, every):
@@ -33,6 +34,7 @@ def test_short_turns_stay_locked_and_checks_keep_their_share(tmp_path, shots, ev
     assert run.confirmed[3000:3900].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shots", [1, 5])
 @pytest.mark.parametrize(
     "trouble", [{"noise": [GONE]}, {"readout": [{"kind": "dead", "time": "0.6 s"}]}]
@@ -53,6 +55,7 @@ def test_a_trouble_shows_within_1000_shots_of_short_turns(tmp_path, shots, troub
     assert not load_run(tmp_path).confirmed[onset:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [True, False])
 def test_the_evidence_that_a_pause_asks_for_grows_with_its_length(held):
     tracker, qubit = lab({"noise": [], "false_up": 0, "false_down": 0})
@@ -84,6 +87,7 @@ def test_a_short_pause_costs_evidence_where_the_qubit_moves_far_in_it():
         assert not tracker.retrack(5).last_shot_locked
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last_of_its_block", [False, True])
 def test_a_hung_read_is_a_pause(tmp_path, last_of_its_block):
     config = load_config({"sim": {"noise": [GONE]}})

@@ -36,6 +36,7 @@ def assert_flagged(run, within):
     assert run.confirmed[800:1200].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("ones", [0.4, 0.5, 0.6])
 def test_a_readout_that_turns_random_ends_the_lock(kind, ones):
@@ -45,6 +46,7 @@ def test_a_readout_that_turns_random_ends_the_lock(kind, ones):
     assert said(run).startswith("poor readout")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("apart_hz", [300e3, 600e3])
 def test_a_second_line_ends_the_lock(tmp_path, kind, apart_hz):
@@ -54,6 +56,7 @@ def test_a_second_line_ends_the_lock(tmp_path, kind, apart_hz):
     assert said(run).startswith("a second line")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS[:3])
 def test_noise_that_is_too_fast_ends_the_lock(tmp_path, kind):
     tone = 500e3 * np.sin(2 * np.pi * 0.12 * np.arange(16_001))
@@ -62,6 +65,7 @@ def test_noise_that_is_too_fast_ends_the_lock(tmp_path, kind):
     assert said(run).startswith("noise too fast to follow")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise", "cause"),
     [
@@ -77,6 +81,7 @@ def test_a_trouble_that_is_there_from_the_start_never_locks(noise, cause):
     assert said(run).startswith(cause)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fade_s", [1, 5, 20])
 def test_a_fade_is_warned_of_and_ends_the_lock_before_the_contrast_is_gone(fade_s):
     fading = [{"kind": "dead", "time": "2 s", "fade": f"{fade_s} s"}]
@@ -87,6 +92,7 @@ def test_a_fade_is_warned_of_and_ends_the_lock_before_the_contrast_is_gone(fade_
     assert 20_000 < next(warning).shot < ONSET + loss
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probes", ["mirrored", "paired", "single"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_jump_onto_the_far_edge_ends_the_lock(probes, kind):
@@ -98,6 +104,7 @@ def test_a_jump_onto_the_far_edge_ends_the_lock(probes, kind):
         assert run.locked[-500:].all()
 
 
+@pytest.mark.slow
 def test_when_the_readout_comes_back_it_relocks_where_it_last_had_evidence():
     changes = [{"kind": "dead", "time": "0.4 s"}, {"kind": "recovered", "time": "1.5 s"}]
     with Tracker(
@@ -109,6 +116,7 @@ def test_when_the_readout_comes_back_it_relocks_where_it_last_had_evidence():
         assert t.run(5000).state == "locked"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("false_up", "false_down"), [(0.375, 0.375), (0.05, 0.7), (0.7, 0.05)])
 def test_a_contrast_of_a_quarter_locks_and_holds(false_up, false_down):
     walk = [{"kind": "walk", "step": "0.5 kHz"}]
@@ -117,6 +125,7 @@ def test_a_contrast_of_a_quarter_locks_and_holds(false_up, false_down):
     assert run.summary().contrast == pytest.approx(0.25, abs=0.02)
 
 
+@pytest.mark.slow
 def test_below_the_floor_the_message_names_the_contrast():
     run = troubled(30_000, false_up=0.05, false_down=0.83)
     assert not run.locked.any()

@@ -94,6 +94,7 @@ def test_a_refused_qubit_is_named_and_leaves_no_record(tmp_path):
         Tracker(config)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guarded", [True, False])
 def test_a_search_does_not_lock_onto_the_neighbour_that_it_would_find(guarded):
     lost = jump("-30 MHz") | {"lock.lines": ["8 MHz"]}
@@ -117,6 +118,7 @@ def test_a_search_still_finds_a_jump_towards_the_neighbour():
     assert not said(run, "warning")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", ["-6 MHz", "6 MHz"])
 def test_after_a_common_jump_neither_takes_the_nearer_resonance_of_the_other(size):
     config = several((0, jump(size)), (8, jump(size)), qubit={"line": "A"})

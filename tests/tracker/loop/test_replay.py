@@ -27,6 +27,7 @@ def saved():
     return own_program({"noise": [WALK]})
 
 
+@pytest.mark.slow
 def test_saved_bits_become_an_ordinary_run(saved, tmp_path):
     config, outcomes, carrier_hz, played_hz, larmor_hz = saved
     time_s = np.cumsum(np.random.default_rng(0).uniform(4e-4, 6e-4, len(outcomes)))
@@ -54,6 +55,7 @@ def test_a_dropped_or_doubled_bit_is_caught_by_the_carriers(saved, at, doubled):
             replay(config, spoiled[:2990], carrier_hz=carrier_hz[:2990])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sim",
     [
@@ -70,6 +72,7 @@ def test_a_loss_in_a_users_program_is_announced_and_its_last_shots_are_not_confi
     assert run.summary().losses == 1
 
 
+@pytest.mark.slow
 def test_a_wrong_sign_in_a_users_program_never_locks():
     config, outcomes, *_ = own_program({"swapped_sideband": True})
     assert not replay(config, outcomes).locked.any()

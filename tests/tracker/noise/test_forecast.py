@@ -61,6 +61,7 @@ def test_the_interval_holds_with_gaps_from_3_ms_to_8_s(study, device, noise, tmp
     assert 0.90 < study.take_turns(device, 50, study.random_gaps_s(120)).covered < 0.98
 
 
+@pytest.mark.slow
 def test_the_tone_is_the_simulated_one_with_its_phase(lab):
     tracker, _ = lab
     tracker.run(5000)
@@ -82,6 +83,7 @@ def test_a_quiet_qubit_has_no_tone():
     assert sigma_hz == pytest.approx(1e3 * math.sqrt(1000), rel=0.3)
 
 
+@pytest.mark.slow
 def test_the_error_is_wide_while_little_is_known(lab):
     tracker, _ = lab
     assert math.isnan(tracker.forecast().best_for(1)[0])
@@ -134,6 +136,7 @@ def test_each_turn_starts_from_the_forecast(device, tmp_path):
     assert np.median(np.abs(load_run(tmp_path).carrier_hz[5000::5] - said_hz)) < 1
 
 
+@pytest.mark.slow
 def test_turns_that_keep_time_with_a_tone_are_warned_of(device, tmp_path):
     for name, gap_s, warnings in (("in step", 0.02 - 5 * PERIOD_S, 1), ("not", 0.0163, 0)):
         qubit = SimulatedQubit(device, seed=1)
@@ -231,6 +234,7 @@ def test_retrack_for_gives_up_without_a_lock():
         tracker.retrack_for(0.01, 1e5, max_shots=2000)
 
 
+@pytest.mark.slow
 def test_a_forecast_that_skips_most_shots_is_still_right(lab):
     (tracker, qubit), misses = lab, []
     forecaster = tracker._engine.supervisor.forecaster

@@ -20,6 +20,7 @@ def outlined(run, size):
     return sums
 
 
+@pytest.mark.slow
 def test_the_two_ends_of_a_long_runs_spectrum_are_welchs(run):
     frequency_hz, psd = outlined(run, 70_001).spectra()["true"]
     at_hz, expected = welch(run.larmor_hz[run.confirmed], 1e4, nperseg=2**15)

@@ -28,6 +28,7 @@ def test_the_fall_starts_at_the_rabi_frequency_and_ends_with_its_slope(share, fa
     assert last.real == pytest.approx(slope * instant, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_closed_form_phase_is_the_integral_of_the_chirp():
     time_s = np.linspace(0, 30e-6, 30_001)
     integral = 2 * np.pi * cumulative_trapezoid(PULSE.chirp_hz(time_s), time_s, initial=0)

@@ -36,6 +36,7 @@ def with_qutip(pulse, detuning_hz, drive=1.0, collapses=()):
     return qutip.expect(qutip.fock_dm(2, 0), state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pulse", "error_db"), [(PULSE, 0), (PULSE.mirror(), -6), (SHARP, 6)])
 def test_the_response_is_within_a_millionth_of_qutip(pulse, error_db):
     detuning_hz = [-1.4e6, -1e6, -3e5, -2e4, 0, 4e4, 9e5]
@@ -44,6 +45,7 @@ def test_the_response_is_within_a_millionth_of_qutip(pulse, error_db):
     assert ours == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("t1_us", "t2_us"), [(None, 50), (40, None), (100, 10)])
 def test_relaxation_is_within_a_millionth_of_mesolve(t1_us, t2_us):
     rate_1 = 1 / t1_us if t1_us else 0
@@ -55,6 +57,7 @@ def test_relaxation_is_within_a_millionth_of_mesolve(t1_us, t2_us):
     assert flip_probability(PULSE, detuning_hz, **times) == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_tolerance_holds_at_every_detuning_of_random_pulses():
     rng = np.random.default_rng(0)
     for _ in range(30):

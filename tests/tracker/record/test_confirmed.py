@@ -39,6 +39,7 @@ def test_healthy_turns_are_confirmed_by_later_ones(tmp_path):
     assert np.array_equal(run.confirmed, run.locked) and run.locked.mean() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lock", "sim"), [({"check_every": 400}, {}), ({"evidence": 10}, {}), ({}, POOR)]
 )

@@ -40,6 +40,7 @@ def test_a_renamed_folder_keeps_its_run_and_the_old_name_is_left_to_the_next(tmp
     assert found == [("old", 33_000), ("new", 100)]
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("emptied", [False, True])
 def test_a_removed_record_is_noticed_and_its_successor_is_left_alone(tmp_path, emptied):
@@ -55,6 +56,7 @@ def test_a_removed_record_is_noticed_and_its_successor_is_left_alone(tmp_path, e
     assert {path: path.read_bytes() for path in (tmp_path / "run").iterdir()} == before
 
 
+@pytest.mark.slow
 def test_a_disk_that_is_full_to_the_end_still_gets_the_status_and_the_gap(tmp_path, monkeypatch):
     class Small(files.FileIO):
         def write(self, data):

@@ -53,6 +53,7 @@ def test_a_record_of_format_3_opens_whole_with_its_turns(repo):
     assert run.time_s[1205] - run.time_s[1204] == pytest.approx(0.0101)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sample", "record"),
     [("export-v1.h5", "v1-simulated"), ("export-v2.h5", "v2-jump"), ("export-v2.csv", "v2-jump")],

@@ -11,6 +11,8 @@ import pytest
 
 from atm_tracker import load_run, track
 
+pytestmark = pytest.mark.slow
+
 # One parent imports and compiles once, then forks a service for each folder that it is told.
 SERVICES = """
 import os, sys

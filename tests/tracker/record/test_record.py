@@ -71,6 +71,7 @@ def test_the_record_holds_every_shot_and_event_and_what_is_needed_to_repeat_the_
     assert np.array_equal(again.carrier_hz, run.carrier_hz)
 
 
+@pytest.mark.slow
 @given(*[st.none() | st.integers(-120_000, 120_000)] * 2)
 def test_a_slice_is_that_slice_of_the_whole(recorded, start, stop):
     whole, part = load_run(recorded[0]), load_run(recorded[0], start, stop)
@@ -98,6 +99,7 @@ def test_a_shot_takes_5_bytes_and_8_with_uneven_stamps_and_an_uncertainty(tmp_pa
     assert np.abs(load_run(tmp_path / "uneven").sigma_hz / sigma_hz - 1).max() < 0.036
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.sampled_from([1e-4, 1e-4, 0.0123457, 0.7, 4e4]), min_size=1, max_size=60),
     st.booleans(),
@@ -131,6 +133,7 @@ def test_torn_ends_are_left_out_and_a_newer_format_is_refused(recorded, tmp_path
         load_run(folder)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_tracking_goes_on_and_the_gap_is_recorded(
     tmp_path, monkeypatch
 ):

@@ -49,6 +49,7 @@ def test_the_record_gives_back_each_event_of_each_turn_with_its_time(tmp_path, g
     assert run.summary().losses == (gap_s > 0.1)
 
 
+@pytest.mark.slow
 def test_a_turn_adds_under_40_bytes_to_its_shots(tmp_path):
     def size(turns):
         take_turns(folder := tmp_path / str(turns), turns)
@@ -60,6 +61,7 @@ def test_a_turn_adds_under_40_bytes_to_its_shots(tmp_path):
     assert (size(600) - size(100)) / 500 < 40
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.lists(st.sampled_from("tttttttthrlscw"), min_size=10, max_size=60))
 def test_any_commands_come_back_in_order_and_the_lines_alone_miss_no_loss(tmp_path_factory, steps):
@@ -84,6 +86,7 @@ def test_any_commands_come_back_in_order_and_the_lines_alone_miss_no_loss(tmp_pa
     assert [line["shot"] for line in lines if "unconfirmed_from" in line["data"]] == doubts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample", ["v2-jump", None])
 def test_a_slice_needs_no_more_memory_in_a_record_of_many_events(repo, tmp_path, sample):
     if sample:

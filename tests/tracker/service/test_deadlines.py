@@ -47,6 +47,7 @@ def stuck(service, client, monkeypatch):
     freed.set()
 
 
+@pytest.mark.slow
 def test_a_slow_hold_is_waited_for_and_so_is_a_command_behind_it(service, stuck):
     first, second = (Client(service.control_address) for _ in range(2))
     with ThreadPoolExecutor() as pool:
@@ -60,6 +61,7 @@ def test_a_slow_hold_is_waited_for_and_so_is_a_command_behind_it(service, stuck)
         assert (hold.result(60).state, behind.result(60).carrier_hz) == ("held", 18.001e9)
 
 
+@pytest.mark.slow
 def test_a_hold_that_never_ends_times_out_and_an_abandoned_command_is_dropped(
     service, client, stuck, monkeypatch
 ):

@@ -7,6 +7,8 @@ from playwright.sync_api import expect
 from atm_tracker import Shots, Tracker, load_run
 from atm_tracker.monitor.history import POINTS, History
 
+pytestmark = pytest.mark.slow
+
 expect.set_options(timeout=60_000)
 
 

@@ -7,6 +7,8 @@ import zmq
 
 from atm_tracker import Client, InputError, Service, Shots, load_config, load_run
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def config(repo):

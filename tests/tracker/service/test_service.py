@@ -44,6 +44,7 @@ def on_the_same_ports(config, service):
     return config.replace({f"stream.{key}": address for key, address in addresses.items()})
 
 
+@pytest.mark.slow
 def test_a_subscriber_gets_the_very_shots_that_are_recorded(client, tmp_path):
     with closing(client.stream()) as stream:
         batches = list(islice(stream, 10))
@@ -58,6 +59,7 @@ def test_a_subscriber_gets_the_very_shots_that_are_recorded(client, tmp_path):
     assert run.check.any() and (run.played_hz != run.carrier_hz)[run.check].all()
 
 
+@pytest.mark.slow
 def test_every_topic_has_the_whole_header_and_the_heartbeat_goes_on_in_a_hold(service, client):
     seen = {}
     with connect(zmq.SUB, service.publish_address) as socket:
@@ -88,6 +90,7 @@ def test_a_missed_message_shows_as_a_gap_of_the_right_size(service, client):
     assert heard[1] == Gap("shots", 1, json.loads(second[1])["body"]["count"])
 
 
+@pytest.mark.slow
 def test_each_command_acts_and_is_recorded(config, tmp_path):
     with Service(config, out=tmp_path / "out", seed=1) as service:
         client = Client(service.control_address, timeout_s=20)
@@ -113,6 +116,7 @@ def test_each_command_acts_and_is_recorded(config, tmp_path):
     assert run.info.status == "stopped"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "frames",
     [
@@ -139,6 +143,7 @@ def test_a_bad_request_gets_an_error_and_harms_nothing(service, client, frames):
     assert (client.status().state, client.status().interruptions) == ("locked", 0)
 
 
+@pytest.mark.slow
 def test_dead_and_flooding_clients_leave_the_lock_and_other_clients_alone(service, client):
     with (
         connect(zmq.SUB, service.publish_address) as deaf,
@@ -170,6 +175,7 @@ def test_holds_of_two_programs_overlap_safely(service, client):
         other.resume()
 
 
+@pytest.mark.slow
 def test_watch_lock_tells_whether_the_lock_held_throughout(client):
     with client.watch_lock() as calm:
         time.sleep(0.1)
@@ -188,6 +194,7 @@ def test_watch_lock_waits_for_a_loss_that_is_slow_to_show(client, monkeypatch):
     assert (watch.held, "poor readout" in watch.reason) == (False, True)
 
 
+@pytest.mark.slow
 def test_a_back_end_that_hangs_is_not_shown_as_locked(config, monkeypatch):
     monkeypatch.setattr(served, "_STALL_S", 0.3)
     freed = threading.Event()
@@ -215,6 +222,7 @@ def test_ctl_shows_the_last_warnings_and_a_repeated_one_hides_no_other(service, 
     ]
 
 
+@pytest.mark.slow
 def test_a_client_times_out_clearly_and_survives_a_restart(config):
     with Service(config, seed=1) as first:
         client = Client(first.control_address, timeout_s=20)
@@ -238,6 +246,7 @@ def test_commands_beyond_loopback_need_keys(config):
         config.replace({"stream.control": "tcp://*:5556"})
 
 
+@pytest.mark.slow
 def test_only_a_client_with_the_key_is_admitted(config, cli, tmp_path):
     assert [cli("keys", name).code for name in ("lab", "other", "lab")] == [0, 0, 2]
     (tmp_path / "other/service.key").write_bytes((tmp_path / "lab/service.key").read_bytes())
@@ -251,6 +260,7 @@ def test_only_a_client_with_the_key_is_admitted(config, cli, tmp_path):
             assert isinstance(next(stream), Shots)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot send a child these signals")
 def test_serve_obeys_ctl_stops_cleanly_on_signals_and_resumes(serve, cli):
     far = ["--set", "sim.larmor=18.007 GHz"]
