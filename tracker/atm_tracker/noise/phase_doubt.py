@@ -55,11 +55,11 @@ def power_of(state: Filter, at: int) -> tuple[float, float]:
     return mean(0, c) ** 2 + mean(0, s) ** 2, covariance(0, c, c) + covariance(0, s, s)
 
 
-def keeps_time(time_s: Floats, angular: float) -> bool:
+def keeps_time(time_s: Floats, angular: float, least_shots: int = SHOTS) -> bool:
     """Whether shots meet a tone at one phase, or half a cycle from it, over three cycles."""
     first = int(time_s.searchsorted(time_s[-1] - 6 * math.pi / angular)) - 1
     waits_s = np.diff(time_s[-_TURNS * SHOTS :])
     ends = np.flatnonzero(waits_s > 3 * waits_s.min()) - len(waits_s)  # of turns, from the last
-    shots = max(SHOTS, -ends[-_TURNS:][0]) if len(ends) else SHOTS
+    shots = max(least_shots, -ends[-_TURNS:][0]) if len(ends) else least_shots
     recent_s = time_s[min(first, len(time_s) - shots) :]
     return first >= 0 and abs(np.exp(2j * angular * recent_s).sum()) > _IN_STEP * len(recent_s)

@@ -91,8 +91,10 @@ def choose_ramsey(memory: Fields, estimate: float) -> int:
     mass, mean, variance = moments(memory.belief, estimate, _CORE)
     rate = jump_rate(memory.belief)
     blind = min(_BLIND_SHOTS * (_AT_JUMP_RATE / rate) ** 0.25, _MOST_BLIND_SHOTS)
+    if not memory.kalman.tones:  # Between sparse shots, a tone that wanders would slip a fringe.
+        blind *= 1 + memory.paused
     # Lopsided ATM outcomes may mean a lost qubit, and the lock test then needs every shot.
-    if 1 - mass > blind * rate * (1 + memory.paused) or not 0.2 < memory.ones < 0.8:
+    if 1 - mass > blind * rate or not 0.2 < memory.ones < 0.8:
         return 0
     # Belief on a neighbouring fringe widens this, and so calls for a shorter wait.
     variance += (mean - estimate) ** 2
