@@ -12,13 +12,19 @@ from atm_tracker.base.arrays import Ints
 from atm_tracker.base.errors import InputError
 from atm_tracker.base.units import hz, parse_option, seconds
 from atm_tracker.config import Config
-from atm_tracker.noise.phase_doubt import keeps_time
+from atm_tracker.noise.phase_doubt import SHOTS, keeps_time
 from atm_tracker.pulses.edge import measure_edge
 
 _LEAST_SHARE, _MOST_SHARE = 1e-4, 0.9
 _MAX_GAP = 2_000_000  # shot periods. The simulator makes the noise for each of them
 _ENOUGH_SHOTS, _MOST_SHOTS = 256, 4096  # in a turn. It takes two cycles of a tone to see that anew
 _SHOTS_TO_CATCH_UP = 4  # On a walk, n shots a turn leave a variance of about the gap × (1 + 4/n).
+
+# Blocks of a whole number of a tone's half cycles leave only the turn itself to move the phase on.
+# Longer ones are asked for if they do better by the factor `_BOTHER`.
+_STRETCHES, _BOTHER = (1, 1.04, 1.08, 1.12, 1.16, 1.2), 1.2
+# Single shots that need some dozens of turns to see both sides of a strong tone can lose the lock.
+_FEW_TURNS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,10 +59,7 @@ class Schedule:
     def turns(self, config: Config) -> "Turns":
         """The best turns at this config's shot rate that keep time with no tone of its `[sim]`."""
         tones_hz = tones_that_matter(config)
-        allowed = sorted(
-            self._allowed(1 / config.loop.shot_rate_hz, tones_hz),
-            key=lambda one: one.gap_s * (1 + _SHOTS_TO_CATCH_UP / one.shots),
-        )
+        allowed = sorted(self._allowed(1 / config.loop.shot_rate_hz, tones_hz), key=_cost)
         best = next((one for one in allowed if not one.in_step_hz(tones_hz)), allowed[0])
         if (longest_s := best.blocks * best.block_s[1]) > _MAX_GAP * best.shot_s:
             raise InputError(
@@ -67,15 +70,17 @@ class Schedule:
 
     def _allowed(self, shot_s: float, tones_hz: Sequence[float]) -> Iterator["Turns"]:
         block_s = self.block_s or shot_s
-        ends_s = (block_s[0], block_s[1]) if isinstance(block_s, tuple | list) else (block_s,) * 2
-        earned = Turns(1, 1, ends_s, shot_s).gap_s / shot_s * self.share / (1 - self.share)
-        earned *= 1 + 1e-9
+        low_s, high_s = block_s if isinstance(block_s, tuple | list) else (block_s,) * 2
         useful = max([_ENOUGH_SHOTS, *(2 / (tone_hz * shot_s) for tone_hz in tones_hz)])
-        fewest = math.ceil(1 / earned)
-        for blocks in sorted({round(fewest * 1.02**rung) for rung in range(120)}):
-            most = math.floor(min(earned * blocks, useful, _MOST_SHOTS))
-            for shots in sorted({math.ceil(most * 0.98**rung) for rung in range(40)}):
-                yield Turns(shots, blocks, ends_s, shot_s)
+        for stretch in _STRETCHES if self.block_s and tones_hz else (1,):
+            ends_s = low_s * stretch, high_s * stretch
+            earned = Turns(1, 1, ends_s, shot_s).gap_s / shot_s * self.share / (1 - self.share)
+            earned *= 1 + 1e-9
+            fewest = math.ceil(1 / earned)
+            for blocks in sorted({round(fewest * 1.02**rung) for rung in range(120)}):
+                most = math.floor(min(earned * blocks, useful, _MOST_SHOTS))
+                for shots in sorted({math.ceil(most * 0.98**rung) for rung in range(40)}):
+                    yield Turns(shots, blocks, ends_s, shot_s, lengthened=stretch > 1)
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,8 @@ class Turns:
     block_s: tuple[float, float]
     """The shortest block and the longest."""
     shot_s: float
+    lengthened: bool = False
+    """Whether the blocks are longer than the user's, so as not to keep time with a tone."""
 
     @property
     def gap_s(self) -> float:
@@ -119,26 +126,37 @@ class Turns:
         return np.asarray(np.ceil(gaps_s / self.shot_s - 1e-6).clip(1), dtype=np.int64)
 
     def in_step_hz(self, tones_hz: Sequence[float]) -> float:
-        """A tone that these turns mostly meet at one phase, as the tracker would warn. Or 0."""
+        """A tone that these turns mostly meet at one phase, or 0. Stricter than the tracker."""
         for tone_hz in tones_hz:
-            before = min(max(math.ceil(4 / (tone_hz * self.period_s)), 66 // self.shots + 2), 4096)
+            before = min(
+                max(math.ceil(4 / (tone_hz * self.period_s)), SHOTS // self.shots + _FEW_TURNS + 2),
+                4096,
+            )
             gaps = self.gaps(before + 15, np.random.default_rng(0))
             time_s = (np.cumsum(gaps + self.shots)[:, None] + np.arange(self.shots)) * self.shot_s
             ends = range(before, before + (15 if self.uneven else 1))
-            if (
-                np.mean([keeps_time(time_s[:end].ravel(), math.tau * tone_hz) for end in ends])
-                > 0.5
-            ):
-                return tone_hz
+            for shots in (_FEW_TURNS, SHOTS):
+                found = [
+                    keeps_time(time_s[:end].ravel(), math.tau * tone_hz, shots) for end in ends
+                ]
+                if np.mean(found) > 0.5:
+                    return tone_hz
         return 0.0
 
     def __str__(self) -> str:
         lengths = " to ".join(dict.fromkeys(seconds(end_s, 3) for end_s in self.block_s))
+        lengths += " (lengthen yours to that, to stay out of step with a tone)" * self.lengthened
         blocks = "each block" if self.blocks == 1 else f"every {self.blocks:,} blocks"
         return (
             f"{self.shots:,} shot{'s' * (self.shots > 1)} before {blocks} of {lengths}: a turn "
             f"every {seconds(self.period_s, 3)}, and {percent(self.share)} of the time"
         )
+
+
+def _cost(turns: Turns) -> float:
+    return (
+        turns.gap_s * (1 + _SHOTS_TO_CATCH_UP / turns.shots) * (_BOTHER if turns.lengthened else 1)
+    )
 
 
 def check_schedule(schedule: object) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,6 +70,9 @@ class Abilities:
 class Chooser:
     """`model` is a config whose `[sim]` was fitted or planned. Nothing here touches a qubit."""
 
+    worth_a_change = 0.97
+    """Of the start's error."""
+
     def __init__(self, model: Config, seed: int = 0) -> None:
         self._model, self._sim = model, model.section(SimSection)
         self._tried: dict[str, Candidate] = {}
@@ -94,6 +97,10 @@ class Chooser:
     def ranking(self) -> list[Candidate]:
         """All that were scored, the best first."""
         return sorted((c for c in self._tried.values() if math.isfinite(c.rms_hz)), key=self._cost)
+
+    def better_than(self, start: Candidate) -> list[Candidate]:
+        """Those that are worth a change, the best first."""
+        return [one for one in self.ranking() if one.rms_hz < self.worth_a_change * start.rms_hz]
 
     def try_tones(self, pulse: Table) -> Candidate:
         """The best of `auto` with no tone, with the largest, with the two largest, and so on."""
@@ -184,9 +191,15 @@ class Chooser:
 class TurnChooser(Chooser):
     """Judges by the forecast's error at the user's shots. All candidates get the same turns."""
 
+    worth_a_change = 0.95  # A run of turns has fewer shots, and so more scatter.
+
     def __init__(self, model: Config, schedule: Schedule) -> None:
         super().__init__(model)
         self.turns, self.unbroken = schedule.turns(model), Chooser(model)
+
+    def better_than(self, start: Candidate) -> list[Candidate]:
+        """A lucky run must not cost the rule its tones."""
+        return [one for one in super().better_than(start) if self._cost(one) < self._cost(start)]
 
     def try_tones(self, pulse: Table) -> Candidate:
         """The forecast finds tones by itself. The rule needs them as it does with no breaks."""
@@ -195,7 +208,8 @@ class TurnChooser(Chooser):
 
     def explore(self, start: Table, longest_s: float, able: Abilities) -> None:
         self.tones = self.unbroken.try_tones(start).controller.get("tones", [])
-        super().explore(start, longest_s, able)
+        # bayes names no tones, and the forecast cannot find in short turns one that it has missed.
+        super().explore(start, longest_s, replace(able, bayes=able.bayes and not self.tones))
 
     def _rms_hz(self, pulse: Table, controller: Table) -> float:
         config = self._model.replace({"pulse": pulse, "controller": controller})

@@ -15,7 +15,7 @@ from atm_tracker.base.units import hz, seconds
 from atm_tracker.config import Config
 
 _SEED = 1  # A choice is made on seed 0, where the winner may have been lucky.
-_PRECISE, _ROUGH, _MOST_ROUNDS = 0.06, 0.1, 4
+_PRECISE, _ROUGH = 0.03, 0.1
 _JUMPS = 12  # Where a run would have fewer than three times as many, so many are made to happen.
 _MOSTLY_LOCKED = 0.9
 _STEADY_CYCLES = 25  # Mains that wander by 0.02 Hz keep their phase for about so long.
@@ -57,7 +57,7 @@ class Outlook:
         return {use: pi_gate_error(rms, self.gate_rabi_hz) for use, rms in self.errors_hz.items()}
 
     def to_dict(self) -> dict[str, Any]:
-        names = ("shots", "blocks", "block_s", "gap_s", "period_s", "share")
+        names = ("shots", "blocks", "block_s", "lengthened", "gap_s", "period_s", "share")
         return {name: getattr(self.turns, name) for name in names} | {
             "rms_hz": self.errors_hz,
             "gate_rabi_hz": self.gate_rabi_hz,
@@ -70,8 +70,11 @@ class Outlook:
         return dict(zip(labels, self.errors_hz.values(), strict=True))
 
 
-def outlook(model: Config, schedule: Schedule, rabi_hz: float) -> Outlook:
-    """For the pulse and the controller of `model`. The gates have `rabi_hz` unless it says so."""
+def outlook(model: Config, schedule: Schedule, rabi_hz: float, rounds: int = 4) -> Outlook:
+    """For the pulse and the controller of `model`. The gates have `rabi_hz` unless it says so.
+
+    The run goes on for up to so many `rounds`, until its figures are precise.
+    """
     turns, entries = schedule.turns(model), model.resolved()["sim"]["noise"]
     count, noise = usual_count(turns), model.section(SimSection).noise
     rare = {
@@ -80,7 +83,7 @@ def outlook(model: Config, schedule: Schedule, rabi_hz: float) -> Outlook:
         if isinstance(one, Telegraph) and one.rate_hz * count * turns.period_s < 3 * _JUMPS
     }
     calm = [entry for place, entry in enumerate(entries) if place not in rare]
-    gaps = _until_precise(model.replace({"sim.noise": calm}), turns, count)
+    gaps = _until_precise(model.replace({"sim.noise": calm}), turns, count, rounds)
     squares = gaps.squares()
     for jump in rare.values():
         with_jumps, rate_hz = _with_jumps(model, calm, turns, max(count, 600), jump.amplitude_hz)
@@ -95,10 +98,10 @@ def outlook(model: Config, schedule: Schedule, rabi_hz: float) -> Outlook:
     return Outlook(turns, held_hz, constant_hz, forecast_hz, locked, rabi_hz, tuple(notes))
 
 
-def _until_precise(model: Config, turns: Turns, count: int) -> Gaps:
+def _until_precise(model: Config, turns: Turns, count: int, rounds: int) -> Gaps:
     with tracking(model, _SEED) as (qubit, tracker):
         gaps = take_turns(qubit, tracker, turns, count)
-        for _ in range(_MOST_ROUNDS - 1):
+        for _ in range(rounds - 1):
             if gaps.scatter() > _PRECISE:
                 gaps += take_turns(qubit, tracker, turns, count, settle=False)
     return gaps

@@ -38,8 +38,11 @@ def plan(device: Device, schedule: Schedule | None = None) -> Plan:
     chooser = Chooser(model := _model(device, pulse))
     best, untracked_hz = chooser.try_tones(pulse), device.untracked_hz()
     model = model.replace({"controller": best.controller})
-    schedules = [schedule] if schedule else [Schedule(share=1 / every) for every in _EVERY]
-    outlooks = tuple(outlook(model, one, device.max_rabi_hz) for one in schedules)
+    if schedule:
+        outlooks = [outlook(model, schedule, device.max_rabi_hz)]
+    else:  # A single shot a turn is slow to simulate.
+        singles = (Schedule(share=1 / every) for every in _EVERY)
+        outlooks = [outlook(model, one, device.max_rabi_hz, rounds=1) for one in singles]
     forecasts = [_forecast(device, None, untracked_hz), _forecast(device, 1, best.rms_hz)]
     everys = [outlooks[0].turns.every] if schedule else _EVERY
     for every, one in zip(everys, outlooks, strict=True):
@@ -62,7 +65,7 @@ def plan(device: Device, schedule: Schedule | None = None) -> Plan:
         ramsey_rms_hz=ramsey_hz,
         notes=(*notes, *_doubts(device)),
         schedule=schedule,
-        outlooks=outlooks,
+        outlooks=tuple(outlooks),
     )
 
 

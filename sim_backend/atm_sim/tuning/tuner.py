@@ -14,7 +14,7 @@ from atm_sim.tuning.choice import Abilities, Candidate, Chooser, Table, TurnChoo
 from atm_sim.tuning.model import describe_model, fit_model, for_survey
 from atm_sim.tuning.outlook import Outlook, outlook
 from atm_sim.tuning.results import Measured, Tuning
-from atm_sim.tuning.verdict import WORTH_A_CHANGE, measure, verdict
+from atm_sim.tuning.verdict import measure, verdict
 from atm_tracker.backends.seam import Backend, Options, choose_seed
 from atm_tracker.base.errors import BackendError, InputError
 from atm_tracker.base.grid import Grid
@@ -90,9 +90,8 @@ def tune(
 
     say("trying the choice on the qubit")
     allowed = not (real_time_rule and start.controller.kind == "bayes")
-    bar_hz = WORTH_A_CHANGE * first.rms_hz if allowed else math.inf
     each = (budget.total - budget.spent) // 2
-    better = [one for one in ranking if one.rms_hz < bar_hz and one is not first]
+    better = chooser.better_than(first) if allowed else [one for one in ranking if one is not first]
     chosen, measured = first, dict[str, Measured]()
     if tried := _first_that_runs(budget, start, first, better, each, reasons):
         measured = {"start": measure(budget.track(start, each)), "choice": tried[1]}
@@ -103,7 +102,7 @@ def tune(
     else:
         reasons.append(
             f"Kept the start: on the model its error is {hz(first.rms_hz, 3)}, and nothing that "
-            f"this back end runs is {1 - WORTH_A_CHANGE:.0%} better."
+            f"this back end runs is {1 - chooser.worth_a_change:.0%} better."
         )
     changes |= _changes(start, first, chosen)
     if "loop.carrier" in changes and own.loop.band_hz is None:

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 
-from atm_sim.tuning.choice import Candidate
+from atm_sim.tuning.choice import Candidate, Chooser
 from atm_sim.tuning.results import Measured
 from atm_tracker.record.run import Run
 
-WORTH_A_CHANGE = 0.97  # of the start's error
 _MODEL_ERROR = 0.1  # of the logarithm of a ratio of two errors on the model
 _HINDSIGHT_ERROR = 0.1  # of an error that is estimated without the truth
 _PARTS = 12
@@ -46,7 +45,7 @@ def verdict(
     errors = np.array([math.hypot(new.error_hz / new.rms_hz, old.error_hz / old.rms_hz), 0])
     # The more the model promises, the less it may be trusted against the qubit.
     errors[1] = math.hypot(_MODEL_ERROR, ratios[1])
-    if np.average(ratios, weights=errors**-2) < math.log(WORTH_A_CHANGE):
+    if np.average(ratios, weights=errors**-2) < math.log(Chooser.worth_a_change):
         clear = ratios[0] < -errors[0]
         why = "" if clear else " on the model's word, as the trial cannot tell them apart"
         return True, f"{trial} Took the choice{why}."

@@ -52,8 +52,8 @@ def test_the_turns_avoid_the_period_that_the_tracker_warns_of(repo, tmp_path):
     turns = Schedule(block_s=9e-3, share=0.1).turns(config)
     assert warned(7, 9e-3)
     assert not warned(turns.shots, turns.gap_s)
-    assert turns.blocks == 1
-    assert turns.shots > 7 / 2
+    assert (turns.blocks, turns.shots) == (1, 7)
+    assert "lengthen yours" in str(turns)
 
 
 @pytest.mark.slow
