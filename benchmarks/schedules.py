@@ -2,16 +2,19 @@
 
 The run is on other draws of the noise, judges every gap, and shares no code with the two. `tune`
 gets the planned config and measures its qubit for itself. Name cases to run only those.
+"presets" gives the forecast's error on the device presets instead.
 """
 
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from atm_sim import SimulatedQubit
 from atm_sim.tuning import Device, Schedule, plan, tune
-from atm_tracker import Tracker
+from atm_sim.tuning.outlook import outlook
+from atm_tracker import Tracker, load_config
 
 TUTORIAL = Device(
     frequency_hz=18e9,
@@ -58,15 +61,26 @@ def run(config, turns, count, seed=11):
     return np.sqrt(squares / total_s)
 
 
-def row(name, config, outlook, count):
-    real_hz = run(config, outlook.turns, count)
-    said_hz = outlook.errors_hz.values()
+def row(name, config, found, count):
+    real_hz = run(config, found.turns, count)
+    said_hz = found.errors_hz.values()
     cells = [f"{r / 1e3:.1f} ({s / r:.2f})" for s, r in zip(said_hz, real_hz, strict=True)]
-    turns = f"{outlook.turns.shots} in {outlook.turns.period_s * 1e3:.3g} ms"
-    print("|", " | ".join([name, turns, *cells]), "|", *outlook.notes, flush=True)
+    turns = f"{found.turns.shots} in {found.turns.period_s * 1e3:.3g} ms"
+    print("|", " | ".join([name, turns, *cells]), "|", *found.notes, flush=True)
 
 
-if __name__ == "__main__":
+def presets():
+    schedules = [Schedule(share=0.1), Schedule(share=0.01), Schedule(block_s=0.1, share=0.1)]
+    print("| preset | 1 shot in 10 | 1 in 100 | 10 %, blocks of 100 ms |\n" + "|---" * 4 + "|")
+    for path in sorted((Path(__file__).parents[1] / "configs/devices").glob("*.toml")):
+        found = (outlook(load_config(path), schedule, 1e6) for schedule in schedules)
+        cells = [f"{one.forecast_hz / 1e3:.3g} kHz" for one in found]
+        print("|", " | ".join([f"`{path.stem}`", *cells]), "|", flush=True)
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["presets"]:
+    presets()
+elif __name__ == "__main__":
     print("| case | turns | held | best constant | forecast |\n" + "|---" * 5 + "|")
     for name in sys.argv[1:] or CASES:
         device, schedule, count = CASES[name]

@@ -30,7 +30,7 @@ DEVICE = Device(  # the tutorial's
     false_down=0.1,
     tones=[(40e3, 50)],
 )
-SCHEDULE = Schedule(block_s=6.5e-3, share=0.1)
+SCHEDULE = Schedule(block_s=7e-3, share=0.1)
 DEPTHS = np.array([2, 25, 50, 100, 150, 200, 250])  # A gate takes 0.25 µs on average.
 PER_CLIFFORD = 13 / 18
 """What a detuning adds to the error of these gates, over what it adds to a π pulse's.

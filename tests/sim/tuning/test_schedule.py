@@ -1,4 +1,5 @@
 import json
+import re
 import runpy
 
 import numpy as np
@@ -98,3 +99,12 @@ def test_a_jump_that_no_run_would_meet_is_charged_by_its_rate():
 def test_a_schedule_has_to_be_one(example):
     with pytest.raises(InputError, match="must be a Schedule"):
         plan(example["DEVICE"], 0.1)
+
+
+@pytest.mark.slow
+def test_the_tutorial_shows_this_plan(planned, repo):
+    shown = (repo / "docs/tutorial.md").read_text("utf-8").split("```text\n")[1].split("```")[0]
+    number = r"\d[\d.]*(?:e-\d+)?"
+    assert re.sub(number, "", shown).split() == re.sub(number, "", str(planned)).split()
+    figures = [[float(one) for one in re.findall(number, text)] for text in (shown, str(planned))]
+    assert figures[0] == pytest.approx(figures[1], rel=0.25)
