@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from atm_sim import SimulatedQubit
-from atm_tracker import Tracker, analyze
+from atm_tracker import Tracker, analyze, load_config
 from atm_tracker.analysis import Analysis, write_report
 from atm_tracker.analysis.turns import epochs
 from atm_tracker.analysis.turns.spectrum import AcrossTurns
@@ -81,6 +81,12 @@ def test_a_tone_that_even_turns_cannot_place_is_not_listed_and_widens_the_error(
     assert np.abs(misfits).max(initial=0) < 3.5
     frequency_hz, sigma_hz = later.frequency_at(made.spot_s)
     assert turns.covered(frequency_hz - made.spot_hz, sigma_hz).mean() > 0.9
+
+
+def test_noise_that_the_shots_do_not_show_widens_the_error(turns):
+    made = turns.campaign(load_config({"sim": {"noise": []}}), 50, [0.1] * 400)
+    rms = analyze(made.run).between_turns.rms_hz
+    assert abs(rms.value - made.rms_hz) < 2 * rms.error
 
 
 def test_several_epochs_agree_with_one(campaign, found, monkeypatch):

@@ -1,7 +1,7 @@
 """Go through a record of turns an epoch at a time, and add up what the analysis reports."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from atm_tracker.analysis.turns.spectrum import AcrossTurns, Band
 from atm_tracker.base.arrays import Floats
 
 _MODEL_DOUBT = 0.15  # of a variance that the model supplies, with pauses enough to learn it
+_PROOF_NATS = 4.0
 _SETTLING = 128  # shots after a jump
 _GRID_HZ = np.geomspace(1e-9, 1e9, 181)
 
@@ -77,6 +78,7 @@ class _Sums:
         self._across = AcrossTurns(shots.read(0, 1).time_s[0], count.span_s, count.pauses + 1)
         self._pauses, self._shots, self._psd = np.zeros(6), np.zeros(5), np.zeros(len(_GRID_HZ))
         self._stair_hz, self._origin_hz, self._epochs = 0.0, math.nan, 0
+        self._unproven = 0  # epochs whose shots allow far less noise, as on a quiet qubit
         self._lines = list[list[tuple[Line, Tone]]]()
         self._hidden_hz = list[tuple[float, float]]()
 
@@ -103,6 +105,8 @@ class _Sums:
         if not ours.any():
             return
         self._psd, self._epochs = self._psd + model.psd(_GRID_HZ), self._epochs + 1
+        calmer = replace(model, diffusions=model.diffusions / 4).filtered(inputs)
+        self._unproven += calmer.log_likelihood > filtered.log_likelihood - _PROOF_NATS
         if math.isnan(self._origin_hz):
             self._origin_hz = found.mean_hz[0]
         level_hz, off_hz = found.mean_hz - self._origin_hz, found.mean_hz - inputs.carrier_hz
@@ -162,6 +166,7 @@ class _Sums:
     def fill(self, turns: Turns, *, spectrum: bool) -> None:
         pauses, time_s, seen, unseen, blind, scatter = self._pauses.tolist()
         doubt, count = math.hypot(_MODEL_DOUBT, 2 / math.sqrt(pauses + 1)), turns.count
+        doubt = max(doubt, self._unproven / max(self._epochs, 1))
         if pauses >= MIN_PAUSES:
             rms_hz = math.sqrt((seen + unseen) / time_s)
             error_hz2 = math.hypot(doubt * unseen, blind / 8, math.sqrt(scatter)) / time_s
