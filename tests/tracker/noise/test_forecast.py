@@ -246,3 +246,18 @@ def test_a_forecast_that_skips_most_shots_is_still_right(lab):
     assert forecaster._learner.shots < 18_000
     assert np.sqrt(np.mean(np.square(misses))) == pytest.approx(1, abs=0.25)
     assert sigma_hz < 4e3
+
+
+@pytest.mark.slow
+def test_the_shots_before_a_loss_teach_it_nothing(device):
+    jump = {"kind": "step", "amplitude": "2 MHz", "time": "3 s"}
+    config = device.replace({"sim.noise": [*device.resolved()["sim"]["noise"], jump]})
+    qubit = SimulatedQubit(config, seed=1)
+    with Tracker(config, backend=qubit.backend()) as tracker:
+        tracker.run(21_000)
+        before = tracker.forecast()
+        while tracker.retrack(50).last_shot_locked:
+            qubit.wait(0.06)
+        after = tracker.retrack_for(0.06, 50e3)
+    assert after.noise.diffusions == pytest.approx(before.noise.diffusions, rel=0.5)
+    assert after.frequency_at(after.now_s + 0.06)[1] < 15e3

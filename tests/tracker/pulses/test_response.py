@@ -78,8 +78,9 @@ def test_the_tolerance_holds_at_every_detuning_of_random_pulses():
         assert np.abs(flip_probability(pulse, detuning_hz) - exact).max() < 1e-6
 
 
-def test_the_whole_curve_matches_an_independent_computation(outside_data):
-    table = np.loadtxt(outside_data / "baseline_response.csv", delimiter=",", skiprows=1)
+def test_the_whole_curve_matches_an_independent_computation(request):
+    """The table was computed in two other frames, which agree to 2e-8."""
+    table = np.loadtxt(request.path.with_name("baseline_response.csv"), delimiter=",", skiprows=1)
     assert flip_probability(PULSE, table[:, 0]) == pytest.approx(table[:, 1], abs=1e-6)
 
 

@@ -1,1 +1,1 @@
-"""What every room builds on: errors, units, the grid, events, numba settings and plug-ins."""
+"""What every package builds on: errors, units, the grid, events, numba settings and plug-ins."""

@@ -98,6 +98,8 @@ class Forecaster:
             self._probes, rows = probes, np.empty((stop - start, f.SHOT_FIELDS))
             columns = block.time_s, block.carrier, block.estimates(), block.probe, block.outcome
             fresh = first_shot + start != self._next_shot
+            if fresh and self._learner.shots:
+                self._learner.forget_last()
             _fill(rows, start, *columns, self._low_hz, self._grid.step_hz, fresh)
             self._next_shot = first_shot + stop
             self._learner.take(rows)

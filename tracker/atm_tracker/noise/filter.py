@@ -46,9 +46,9 @@ def take(
         scalars[f.TIME], scalars[f.SHOTS] = shot[f.AT], scalars[f.SHOTS] + 1
         for copy in range(f.COPIES):
             advance(means[copy], covariances[copy], strengths[copy], work, wait_s)
-        if shot[f.FRESH]:
+        if shot[f.FRESH]:  # The qubit is within about S of the carrier.
             off_hz = shot[f.CARRIER] - moments(means[0], covariances[0], work)[0]
-            _start_again(means, covariances, learned, scalars, off_hz)
+            _shift(means, covariances, scalars, off_hz, off_hz**2 + 6 * used[f.BLUR] ** 2)
         probe, sign = probes[int(shot[f.PROBE])], 2 * shot[f.OUTCOME] - 1
         dark = learned[f.VALUE, f.DARK]
         contrast = max(learned[f.VALUE, f.BRIGHT] - dark, 0.1)
@@ -176,17 +176,6 @@ def _learn(learned: Floats, work: Floats, surprise: float, scatter: float) -> No
             known[column] -= (pull * work[f.PULL, column]) * (1 / scatter)
         room = 1 - known[row] / learned[f.FIRST_VARIANCE, row]
         known[row] += learned[f.DRIFT, row] * max(room, 0.0)
-
-
-@kernel_part
-def _start_again(
-    means: Floats, covariances: Floats, learned: Floats, scalars: Floats, off_hz: float
-) -> None:
-    """The qubit is within about S of the carrier. The shots before a loss may have misled."""
-    _shift(means, covariances, scalars, off_hz, off_hz**2 + 6 * learned[f.USED, f.BLUR] ** 2)
-    for index in range(f.PARAMETERS):
-        room = learned[f.FIRST_VARIANCE, index] - learned[f.COVARIANCE + index, index]
-        learned[f.COVARIANCE + index, index] += min(max(room, 0.0), 1.0) / 2
 
 
 @kernel_part

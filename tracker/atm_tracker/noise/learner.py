@@ -28,6 +28,7 @@ from atm_tracker.pulses.probe import Probe
 
 MAX_TONES = 8
 _FIRST_SEARCH, _LATER_SEARCH, _EPOCH = 256, 8192, 2**15  # shots. Each search doubles them
+_KEPT_EVERY = 512  # shots, which is more than a trouble mostly takes to show
 _TONE_NATS = 10.0  # by which a new tone has to explain the shots better
 _LEAST_POWER = 4.0  # of a tone that is shown or kept, over its variance
 _SAME_TONE = 0.02  # A peak within this share of a tone's frequency is that tone's.
@@ -71,7 +72,7 @@ class Learner:
         self._shots = np.empty((_EPOCH, f.SHOT_FIELDS))
         self.doubt, self._first_s = PhaseDoubt(), 0.0
         self._before, self._count, self._search_at = self.filter.copy(), 0, _FIRST_SEARCH
-        self._review_at = phase_doubt.SHOTS
+        self._review_at, self._kept = phase_doubt.SHOTS, (self.filter.copy(),) * 2
 
     @property
     def shots(self) -> int:
@@ -85,7 +86,14 @@ class Learner:
     def use_probes(self, probes: Sequence[Probe]) -> None:
         """Later shots are of these."""
         self.filter = self.filter._replace(probes=probe_table(probes))
+        self._kept = (self.filter.copy(),) * 2
         self._begin_epoch(_LATER_SEARCH)
+
+    def forget_last(self) -> None:
+        """Go back by 512 to 1,024 shots. Those before a loss were not about the qubit."""
+        self.filter, self.doubt = self._kept[0].copy(), PhaseDoubt()
+        self._kept = self._kept[0], self._kept[0]
+        self._begin_epoch(_FIRST_SEARCH)
 
     def take(self, shots: Floats) -> None:
         """Take in rows of shots, as `noise.layout` lays them out."""
@@ -93,12 +101,17 @@ class Learner:
             self._first_s = shots.item(0, f.AT)
             self._before.scalars[f.TIME] = self.filter.scalars[f.TIME] = self._first_s
         while len(shots):
-            start, stop = self._count, min(self._count + len(shots), self._search_at)
+            start = self._count
+            stop = min(
+                start + len(shots), self._search_at, (start // _KEPT_EVERY + 1) * _KEPT_EVERY
+            )
             rows = self._shots[start:stop]
             rows[:], shots, self._count = shots[: stop - start], shots[stop - start :], stop
             take(*self.filter, rows)
             if stop == self._search_at:
                 self._revise()
+            if stop % _KEPT_EVERY == 0:
+                self._kept = self._kept[1], self.filter.copy()
         if self._count >= self._review_at:
             self._review_at = self._count + phase_doubt.SHOTS
             self.doubt.review(self.filter, self._shots[: self._count, f.AT])
@@ -202,6 +215,7 @@ class Learner:
         if tried.scalars[f.LOG_LIKELIHOOD] < self.filter.scalars[f.LOG_LIKELIHOOD] + _TONE_NATS:
             return False
         self._before, self.filter, shots[:], self.doubt = before, tried, again, PhaseDoubt()
+        self._kept = (tried.copy(),) * 2
         return True
 
 

@@ -113,15 +113,15 @@ class BayesController(Controller):
         return state
 
     def start_turn(self, state: State, start: TurnStart) -> State:
-        """Both filters move there, and keep their own tones."""
+        """Both filters move there, and keep their own tones. With more tones, they know better."""
         state = self.catch_up(state, start.time_s).copy()
         memory = recall(state)
-        if memory.placed:
+        if not memory.placed or memory.kalman.tones <= len(start.tones):
             cells = (start.carrier - state.carrier) * memory.setup.step
             memory.belief.middle += cells
             memory.kalman.means[WALK] += cells
             memory.kalman.frequency += cells
-        self._place(state, start.carrier, 0)
+            self._place(state, start.carrier, 0)
         return state
 
     @property
