@@ -48,10 +48,9 @@ def test_a_trouble_shows_within_1000_shots_of_short_turns(tmp_path, shots, troub
             assert tracker.retrack(shots).last_shot_locked
             qubit.wait(2e-3)
         onset = tracker.status.shots
-        while tracker.retrack(shots).last_shot_locked:
+        while tracker.retrack(shots).last_shot_locked or tracker.forecast().noise:
             assert tracker.status.shots < onset + 1000
             qubit.wait(2e-3)
-        assert np.isnan(tracker.forecast().best_for(0)[0])
     assert not load_run(tmp_path).confirmed[onset:].any()
 
 
@@ -77,6 +76,16 @@ def test_fifty_shots_after_a_long_hold_show_the_lock_unless_the_qubit_has_gone()
         ends = [(qubit.wait(1), tracker.retrack(50))[1] for _ in range(101)]
     assert np.mean([status.last_shot_locked for status in ends[:-1]]) >= 0.97
     assert not ends[-1].last_shot_locked
+
+
+@pytest.mark.parametrize("pause_s", [0, 0.01])
+@pytest.mark.parametrize("seed", range(5))
+def test_fifty_shots_show_that_the_qubit_has_left_in_a_short_hold_too(pause_s, seed):
+    tracker, qubit = lab({"noise": [GONE]}, seed)
+    with tracker:
+        assert tracker.retrack(6000).last_shot_locked
+        qubit.wait(pause_s)
+        assert not tracker.retrack(50).last_shot_locked
 
 
 def test_a_short_pause_costs_evidence_where_the_qubit_moves_far_in_it():

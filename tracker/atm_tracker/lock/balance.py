@@ -85,6 +85,12 @@ def doubt(test: np.void, fraction: float) -> None:
     test["alarms"] |= 2 ** (RAILED + 1) - 1
 
 
+def is_lopsided(rows: NDArray[np.void]) -> bool:
+    """Whether the ones are as few or as many as chance makes them once in some 10⁵ shots."""
+    score = rows["score"].item
+    return bool(max(score(0, DARK), score(0, BRIGHT)) > 0.45 * rows["limit"].item(0, DARK))
+
+
 def worst_alarm(test: np.void) -> int:
     """The raised alarm whose score is nearest to its limit."""
     strain = test["score"] / test["limit"]

@@ -99,6 +99,8 @@ class LockTest:
         self.phase = Phase.SEARCHING
         self.gave_up: Trouble | None = None
         """Why a search is due, once it is."""
+        self.wary_to = 0
+        """The shot up to which the tracker is taking turns."""
         self.in_sight = False
         """From the start of tracking, or a new lock, until a loss. A pause does not end it."""
         self._stretch: tuple[int, int] | None = None  # the first and the stop of confirmed shots
@@ -235,8 +237,16 @@ class LockTest:
                 self._give_up(raised)
         if done < count:
             alarms[done:] = _UNSHOWN
+        elif count and self._shots < self.wary_to and self._seems_gone(estimate.item(-1)):
+            alarms[-1] = _UNSHOWN
+            changes.append(Change(count - 1, "searching", CHECKING))
         stretches = tuple(confirmed.items()), tuple(in_sight)
         return Verdict(np.logical_not(alarms), changes, done or count, *stretches)
+
+    def _seems_gone(self, carrier: int) -> bool:
+        """A turn may end before a qubit that left in the pause raises an alarm, so less will do."""
+        lopsided = self.phase is Phase.LOCKED and balance.is_lopsided(self._balance)
+        return bool(lopsided and self.pause(1.0, carrier))
 
     def _moved(self, alarms: Bytes, carrier: int) -> bool:
         """Whether evidence after a pause is no longer about the place where the qubit was left."""

@@ -30,6 +30,7 @@ from atm_tracker.noise.learner import Expected
 from atm_tracker.pulses.edge import measure_edge
 
 _AFTER_HOLD = 8  # dense checks after a long pause, and three more for each wrong one
+_SHORT_TURN = 128  # shots. In a longer one, the alarms come in time
 _FIRST_BLOCK = 128  # Shots that a simulator takes back are wasted, so its blocks start short.
 
 
@@ -152,9 +153,11 @@ class Supervisor:
         if not self.tracking:
             return
         time_s, expected, since = self.notice_pause(), None, self.since
-        if time_s is not None and since.new_turn and self._backend.steerable:
-            paused = time_s - since.last_s > 1.5 * since.pace.usual_s
-            expected = self.forecaster.expected(time_s) if paused else None
+        if since.new_turn and self._backend.steerable:
+            paused = time_s is not None and time_s - since.last_s > 1.5 * since.pace.usual_s
+            if paused or since.stopped:
+                self._test.wary_to = self._shots + _SHORT_TURN
+            expected = self.forecaster.expected(time_s) if paused and time_s else None
         if time_s is not None and expected:
             # The first use of the forecast, or a search for tones, takes a while.
             if (later_s := since.now_s()) - time_s > self._period_s:

@@ -32,10 +32,24 @@ def in_sight(run: Run, lost_s: Floats, reach_hz: float) -> Bools:
     locks = np.maximum.accumulate(np.where(run.locked, losses, -1))
     led = (locks == losses) & (losses == losses[following]) & (index < following)
     near = np.abs(run.played_hz - run.carrier_hz[relocked]) < reach_hz
-    used = np.asarray(run.confirmed | (led & near))
+    used = np.asarray(run.confirmed | (led & near)) & ~_dark(run)
     # A new lock has a whole proof behind it, even if it is lost again before it is confirmed.
     used[locked[np.diff(losses[locked], prepend=losses[locked[0]]) > 0]] = True
     return used
+
+
+def _dark(run: Run) -> Bools:
+    """Stretches with 2 ones or fewer where 15 are due, which chance gives once in 10⁵ shots.
+
+    The qubit was out of range, though perhaps too briefly for the lock to end.
+    """
+    size = int(15 / max(run.outcome[run.confirmed].mean(), 0.05))
+    ones = np.append(0, np.cumsum(run.outcome, dtype=np.int64))
+    starts = np.flatnonzero(ones[size:] - ones[:-size] <= 2)
+    begun = np.bincount(starts, minlength=len(run) + 1)
+    return np.asarray(
+        np.cumsum(begun - np.bincount(starts + size, minlength=len(run) + 1))[:-1] > 0
+    )
 
 
 def unconfirmed_ends(run: Run, used: Bools, lost_s: Floats) -> list[tuple[slice, bool]]:
