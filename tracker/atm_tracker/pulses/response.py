@@ -97,7 +97,8 @@ def look_up(tables: Floats, position: float, start: int, stop: int) -> float:
     if not 0 <= position < stop - start - 1:
         return 0.0
     cell = int(position)
-    low, high = tables[start + cell], tables[start + cell + 1]
+    at = np.uintp(start + cell)  # so that numba does not test for a negative index
+    low, high = tables[at], tables[at + np.uintp(1)]
     return float(low + (position - cell) * (high - low))
 
 

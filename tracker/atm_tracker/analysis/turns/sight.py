@@ -32,7 +32,7 @@ def in_sight(run: Run, lost_s: Floats, reach_hz: float) -> Bools:
     locks = np.maximum.accumulate(np.where(run.locked, losses, -1))
     led = (locks == losses) & (losses == losses[following]) & (index < following)
     near = np.abs(run.played_hz - run.carrier_hz[relocked]) < reach_hz
-    used = np.asarray(run.confirmed | (led & near)) & ~_dark(run)
+    used = np.asarray((run.confirmed | (led & near)) & ~_dark(run))
     # A new lock has a whole proof behind it, even if it is lost again before it is confirmed.
     used[locked[np.diff(losses[locked], prepend=losses[locked[0]]) > 0]] = True
     return used
