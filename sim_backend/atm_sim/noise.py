@@ -12,7 +12,7 @@ from atm_sim.traces import load_trace
 from atm_tracker.base.arrays import Floats
 from atm_tracker.base.jit import inlined, kernel
 
-CHUNK = 2**15
+CHUNK = 2**16
 Chunks = Iterator[Floats]
 
 
